@@ -1,0 +1,1 @@
+"""Nonlinear robust optimisation for Pyomo."""

@@ -1,0 +1,1 @@
+"""Interval arithmetic, and the cover that proves a result."""

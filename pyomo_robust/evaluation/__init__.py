@@ -1,0 +1,1 @@
+"""Pyomo expressions as batched functions, with states and derivatives."""

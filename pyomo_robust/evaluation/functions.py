@@ -1,0 +1,157 @@
+"""A `Program` in floating point: values and exact sparse derivatives, one CasADi call a shape."""
+
+import threading
+from functools import lru_cache, reduce
+from operator import add, mul, neg, sub, truediv
+from typing import Any
+
+import casadi
+import numpy as np
+
+from pyomo_robust.evaluation.tape import FUNCTIONS, Program, Tape
+
+_RULES = {
+    **{name: getattr(casadi.SX, name) for name in FUNCTIONS},
+    "add": lambda *terms: reduce(add, terms),
+    "sub": sub,
+    "mul": mul,
+    "div": truediv,
+    "neg": neg,
+    "abs": casadi.SX.fabs,
+    "pow": lambda base, exponent: base**exponent,
+    "powc": lambda base, exponent: base**exponent,
+}
+
+
+class _Kernel:
+    """One CasADi function of a tape's inputs, mapped over many uses.
+
+    Entry k of its output is the derivative by inputs `first[k]` and `second[k]`.
+    """
+
+    def __init__(self, inputs: list[Any], output: Any, active: np.ndarray) -> None:
+        self.function = casadi.Function("kernel", inputs, [output])
+        self.size = output.nnz()
+        rows, columns = output.sparsity().get_triplet()
+        self.first = active[np.array(columns, dtype=int)] if len(active) else active
+        self.second = active[np.array(rows, dtype=int)] if len(active) else active
+        self.local = threading.local()
+
+    def __call__(self, *arguments: np.ndarray) -> np.ndarray:
+        count = len(arguments[0])
+        result = np.empty((count, self.size))
+        if not result.size:
+            return result
+        mapped = self.local.__dict__
+        if count not in mapped:
+            if len(mapped) > 32:
+                mapped.clear()
+            function = self.function.map(count) if count > 1 else self.function
+            mapped[count] = (function, *function.buffer())
+        _, buffer, call = mapped[count]
+        for k, argument in enumerate(arguments):
+            buffer.set_arg(k, argument.data)
+        buffer.set_res(0, result.data)
+        call()
+        return result
+
+
+class _Shape:
+    """The kernels of one tape, each built when it is first needed."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.inputs = casadi.SX.sym("v", len(tape.active))
+        self.output = casadi.densify(tape.run(casadi.vertsplit(self.inputs), _RULES))
+        self.active = np.flatnonzero(tape.active)
+        self.kernels: dict[int, _Kernel] = {}
+
+    def build(self, order: int) -> _Kernel:
+        inputs, output = [self.inputs], self.output
+        if order and not len(self.active):
+            output = casadi.SX(1, 1)
+        elif order == 1:
+            output = casadi.jacobian(output, self.inputs[self.active.tolist()])
+        elif order == 2:
+            output = casadi.hessian(output, self.inputs[self.active.tolist()])[0]
+        self.kernels[order] = _Kernel(inputs, output, self.active)
+        return self.kernels[order]
+
+
+_shape = lru_cache(maxsize=1024)(_Shape)
+_BUILDING = threading.Lock()  # CasADi's symbolic layer is not thread-safe
+
+
+class Functions:
+    """Evaluates a program. Every method takes one value vector, or a batch with one in each row.
+
+    Derivatives come as the entries of a fixed pattern, in which repeated positions add up.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.size = program.size
+        self._kernels: dict[int, list[_Kernel]] = {}
+        self._rows = _join([group.rows for group in program.groups])
+        self._one_term_each = len(self._rows) == program.size
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Functions, (self.program,)
+
+    def kernels(self, order: int) -> list[_Kernel]:
+        """For each group, the kernel of its derivative of this order."""
+        if order not in self._kernels:
+            with _BUILDING:
+                shapes = [_shape(group.tape) for group in self.program.groups]
+                self._kernels[order] = [s.kernels.get(order) or s.build(order) for s in shapes]
+        return self._kernels[order]
+
+    def _entries(self, order: int, values: np.ndarray) -> np.ndarray:
+        batch = values.shape[:-1]
+        parts = [
+            kernel(values.take(group.slots, axis=-1).reshape(-1, group.slots.shape[1])).reshape(
+                *batch, len(group.rows) * kernel.size
+            )
+            for group, kernel in zip(self.program.groups, self.kernels(order))
+            if kernel.size
+        ]
+        return np.concatenate(parts, axis=-1) if parts else np.zeros((*batch, 0))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The outputs; NaN or infinite where one is undefined."""
+        terms = self._entries(0, values)
+        if self._one_term_each:
+            result = np.empty(terms.shape)
+            result[..., self._rows] = terms
+            return result
+        if values.ndim == 1:
+            return np.bincount(self._rows, terms, self.size)
+        return np.array([np.bincount(self._rows, each, self.size) for each in terms])
+
+    def jacobian(self, values: np.ndarray) -> np.ndarray:
+        """The entries of `jacobian_pattern`."""
+        return self._entries(1, values)
+
+    def hessian(self, values: np.ndarray) -> np.ndarray:
+        """The entries of `hessian_pattern`."""
+        return self._entries(2, values)
+
+    def jacobian_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The output and the slot of each first derivative."""
+        pairs = list(zip(self.program.groups, self.kernels(1)))
+        return (
+            _join([np.repeat(g.rows, k.size) for g, k in pairs]),
+            _join([g.slots[:, k.first].ravel() for g, k in pairs]),
+        )
+
+    def hessian_pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The output and the two slots of each second derivative, both triangles."""
+        pairs = list(zip(self.program.groups, self.kernels(2)))
+        return (
+            _join([np.repeat(g.rows, k.size) for g, k in pairs]),
+            _join([g.slots[:, k.first].ravel() for g, k in pairs]),
+            _join([g.slots[:, k.second].ravel() for g, k in pairs]),
+        )
+
+
+def _join(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(parts) if parts else np.zeros(0, dtype=int)

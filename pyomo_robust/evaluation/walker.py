@@ -1,0 +1,253 @@
+"""Walk Pyomo expressions, once, into a `Program`."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.core.expr as EXPR
+from pyomo.common.numeric_types import check_if_numeric_type, native_numeric_types
+from pyomo.core.base.expression import NamedExpressionData
+from pyomo.core.expr.numvalue import NumericConstant, value
+
+from pyomo_robust.errors import RobustModelError
+from pyomo_robust.evaluation.tape import FUNCTIONS, Group, Program, Tape
+
+# A sum with more terms than this is split, so that its terms share tapes.
+WIDE = 24
+
+# A shape is a tuple of tokens in prefix order: one of these two inputs, the position of an earlier
+# token (a shared subexpression), or (operation, number of arguments, constant).
+ACTIVE, PASSIVE = "active", "passive"
+SUB, NEG = ("sub", 2, None), ("neg", 1, None)
+
+NUMBER, LEAF, SUM, POWER, FUNCTION, NAMED, OTHER = (object() for _ in range(7))
+_KINDS: dict[type, Any] = {}
+_CLASSES = (
+    (EXPR.SumExpression, SUM),
+    (EXPR.NPV_SumExpression, SUM),
+    (EXPR.ProductExpression, ("mul", 2, None)),
+    (EXPR.DivisionExpression, ("div", 2, None)),
+    (EXPR.NegationExpression, NEG),
+    (EXPR.PowExpression, POWER),
+    (EXPR.AbsExpression, ("abs", 1, None)),
+    (EXPR.UnaryFunctionExpression, FUNCTION),
+    (NamedExpressionData, NAMED),
+)
+
+
+class Unsupported(RobustModelError):
+    """An expression that has no derivatives. `row` is its place in the list being compiled."""
+
+    row = -1
+
+
+def _kind(node: Any) -> Any:
+    cls = node.__class__
+    if cls in native_numeric_types or cls is bool or check_if_numeric_type(node):
+        kind = NUMBER
+    elif node is None:
+        raise Unsupported("an Expression that has no value. Give it one")
+    elif not node.is_expression_type():
+        kind = LEAF
+    else:
+        named = NAMED if node.is_named_expression_type() else OTHER
+        kind = next((k for base, k in _CLASSES if isinstance(node, base)), named)
+    _KINDS[cls] = kind
+    return kind
+
+
+class Walker:
+    """Compiles expressions over one shared vector of values.
+
+    `leaves[k]` is the variable, parameter or number whose value stands in slot k.
+    """
+
+    def __init__(self, uncertain: Iterable[Any] = ()) -> None:
+        self.leaves: list[Any] = list(uncertain)
+        self.tokens: list[str] = [ACTIVE] * len(self.leaves)
+        self.slots: dict[int, int] = {id(leaf): k for k, leaf in enumerate(self.leaves)}
+        self.numbers: dict[float, int] = {}
+        # What a compiled program rests on, besides the expressions themselves.
+        self.named: dict[int, tuple[Any, Any]] = {}
+        self.reusable = True
+
+    def slot(self, leaf: Any) -> int:
+        """The slot of a variable or parameter; a new one gets the next."""
+        slot = self.slots.get(id(leaf))
+        if slot is None:
+            slot = self.slots[id(leaf)] = len(self.leaves)
+            self.leaves.append(leaf)
+            self.tokens.append(ACTIVE if leaf.is_variable_type() and not leaf.fixed else PASSIVE)
+        return slot
+
+    def values(self) -> np.ndarray:
+        """The value vector as the model stands; NaN where there is no value."""
+        return np.array([_number(leaf) for leaf in self.leaves], dtype=float)
+
+    def compile(self, differences: Sequence[tuple[Any, Any]]) -> Program:
+        """The program whose output k is `a - b`, for the k-th pair `(a, b)`."""
+        shapes: dict[tuple, tuple[list[int], list[int]]] = {}
+        for row, (left, right) in enumerate(differences):
+            try:
+                walked = self._walk([SUB], [left, right], True)
+                terms = [walked] if walked else self._split(left, right)
+            except Unsupported as error:
+                error.row = row
+                raise
+            for shape, slots in terms:
+                rows, table = shapes.get(shape) or shapes.setdefault(shape, ([], []))
+                rows.append(row)
+                table += slots
+        groups = (
+            Group(_tape(shape), np.array(table).reshape(len(rows), -1), np.array(rows))
+            for shape, (rows, table) in shapes.items()
+        )
+        return Program(tuple(groups), len(differences))
+
+    def _split(self, left: Any, right: Any) -> list[Any]:
+        """Walk each term of `left - right` by itself."""
+        terms, opened = [], set()
+        stack = [(right, True), (left, False)]
+        while stack:
+            node, negative = stack.pop()
+            kind = _KINDS.get(node.__class__) or _kind(node)
+            # Opening a shared sum again and again could take exponential time.
+            if (kind is SUM or kind is NEG or kind is NAMED) and id(node) not in opened:
+                opened.add(id(node))
+                if kind is NAMED:
+                    self.named[id(node)] = (node, node.arg(0))
+                stack += [(arg, negative != (kind is NEG)) for arg in reversed(node.args)]
+            else:
+                terms.append(self._walk([NEG] if negative else [], [node], False))
+        return terms
+
+    def _walk(self, shape: list[Any], stack: list[Any], narrow: bool) -> Any:
+        """The shape and its slots; None if `narrow` and there is a wide sum.
+
+        This is the hot loop of reading a model. It has its own stack, so depth is no limit.
+        """
+        slots: list[int] = []
+        seen: dict[int, int] = {}
+        kinds, known, tokens, numbers = _KINDS, self.slots, self.tokens, self.numbers
+        while stack:
+            node = stack.pop()
+            kind = kinds.get(node.__class__) or _kind(node)
+            if kind is NUMBER:
+                slot = numbers.get(node)
+                if slot is None:
+                    slot = numbers[node] = len(tokens)
+                    self.leaves.append(float(node))
+                    tokens.append(PASSIVE)
+                slots.append(slot)
+                shape.append(PASSIVE)
+                continue
+            key = id(node)
+            if key in seen:
+                shape.append(seen[key])
+                continue
+            if kind is LEAF:
+                slot = known.get(key)
+                if slot is None:
+                    slot = self.slot(node)
+                seen[key] = len(shape)
+                slots.append(slot)
+                shape.append(tokens[slot])
+                continue
+            arguments = node.args
+            if kind is SUM:
+                if narrow and len(arguments) > WIDE:
+                    return None
+                if not arguments:
+                    stack.append(0.0)
+                    continue
+                kind = ("add", len(arguments), None)
+            elif kind.__class__ is not tuple:
+                kind, arguments = self._special(node, kind)
+                if kind is None:
+                    stack += arguments
+                    continue
+                if kind is PASSIVE:
+                    slots.append(arguments[0])
+                    arguments = ()
+            seen[key] = len(shape)
+            shape.append(kind)
+            stack += arguments
+        return tuple(shape), slots
+
+    def _special(self, node: Any, kind: Any) -> tuple[Any, Sequence[Any]]:
+        """The token and arguments of a rarer node. No token means: walk the argument instead."""
+        if kind is POWER:
+            base, exponent = node.args
+            if exponent.__class__ in native_numeric_types or exponent.__class__ is NumericConstant:
+                return ("powc", 1, float(value(exponent))), (base,)
+            return ("pow", 2, None), node.args
+        if kind is NAMED:
+            self.named[id(node)] = (node, node.arg(0))
+            return None, (node.arg(0),)
+        if kind is FUNCTION and node.getname() in FUNCTIONS:
+            return (node.getname(), 1, None), node.args
+        if self._is_constant(node):
+            self.leaves.append(node)
+            self.tokens.append(PASSIVE)
+            return PASSIVE, (len(self.leaves) - 1,)
+        if isinstance(node, EXPR.Expr_ifExpression) and self._is_constant(node.arg(0)):
+            self.reusable = False
+            return None, (node.arg(1 if value(node.arg(0)) else 2),)
+        what = (
+            f"the external function '{node.getname()}'"
+            if isinstance(node, EXPR.ExternalFunctionExpression)
+            else f"'{node.getname()}'"
+        )
+        raise Unsupported(
+            f"{what} of a variable or an uncertain parameter, which has no derivatives that can "
+            "be bounded. Write it with Pyomo's smooth functions, or as several constraints"
+        )
+
+    def _is_constant(self, root: Any) -> bool:
+        stack, seen = [root], set()
+        while stack:
+            node = stack.pop()
+            if id(node) in seen or not hasattr(node, "is_expression_type"):
+                continue
+            seen.add(id(node))
+            if node.is_expression_type():
+                if node.is_named_expression_type():
+                    self.named[id(node)] = (node, node.arg(0))
+                stack += node.args
+            elif node.is_variable_type() or node.is_parameter_type():
+                if self.tokens[self.slot(node)] is ACTIVE:
+                    return False
+        return True
+
+
+def _number(leaf: Any) -> Any:
+    if leaf.__class__ is float:
+        return leaf
+    return leaf.value if leaf.is_variable_type() else value(leaf, exception=False)
+
+
+def _tape(shape: tuple) -> Tape:
+    """Decode a shape. Arguments were walked last to first."""
+    active = tuple(token is ACTIVE for token in shape if token.__class__ is str)
+    operations: list[tuple[str, tuple[int, ...], float | None]] = []
+    node_at: dict[int, int] = {}
+    waiting: list[tuple[int, tuple, list[int]]] = []
+    inputs = 0
+    for position, token in enumerate(shape):
+        if token.__class__ is tuple:
+            waiting.append((position, token, []))
+            continue
+        if token.__class__ is str:
+            node = node_at[position] = inputs
+            inputs += 1
+        else:
+            node = node_at[token]
+        while waiting:
+            start, (name, count, constant), arguments = waiting[-1]
+            arguments.append(node)
+            if len(arguments) < count:
+                break
+            waiting.pop()
+            node = node_at[start] = len(active) + len(operations)
+            operations.append((name, tuple(reversed(arguments)), constant))
+    return Tape(active, tuple(operations))

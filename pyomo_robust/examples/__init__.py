@@ -1,0 +1,1 @@
+"""Example models that can be imported."""

@@ -1,0 +1,1 @@
+"""A marked Pyomo model, read as one robust problem."""

@@ -1,0 +1,91 @@
+"""The robust problem that a marked model stands for, still in Pyomo's terms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.evaluation.walker import Walker
+from pyomo_robust.sets.region import Piece
+
+
+@dataclass(slots=True, eq=False)
+class Row:
+    """The function F = left - right: to be kept ≤ 0, kept = 0, or minimised.
+
+    `source` is the user's constraint, objective, or variable (for a bound, or the decision rule of
+    an adjustable one). A source can have several rows: two sides, or both signs of an `abs`. The
+    objective is the largest of its rows; a maximised one is negated. `pieces` is the set on which
+    the row holds, shared between rows as the same tuple; None means the nominal point.
+    `dual_sign` turns the row's multiplier (≥ 0 for an inequality) into the source's dual.
+    """
+
+    source: Any
+    left: Any
+    right: Any
+    pieces: tuple[Piece, ...] | None = None
+    lambda_bar: Any = None
+    is_objective: bool = False
+    is_equality: bool = False
+    dual_sign: float = -1.0
+
+    @property
+    def expr(self) -> Any:
+        """F as a Pyomo expression."""
+        return self.left - self.right
+
+    @property
+    def name(self) -> str:
+        """The name of the source."""
+        return self.source.name
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A decision rule: variable = Σ coefficient · monomial, and its row among the equations.
+
+    A monomial is a tuple of indices k, and stands for Π (params[k] - center[k]) / scale[k]. The
+    coefficients are decisions. They are Pyomo variables that belong to no model.
+    """
+
+    component: Any
+    variable: Any
+    params: tuple[Any, ...]
+    center: np.ndarray
+    scale: np.ndarray
+    monomials: tuple[tuple[int, ...], ...]
+    coefficients: tuple[Any, ...]
+    equation: Row
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """min over x of the objective rows, with F(x, y, w) ≤ 0 on each row's set, h(x, y, w) = 0.
+
+    `equations` is h, square in the `states` (which include adjustable variables). `rows` has
+    everything else: objective, inequalities, bounds of states, and equalities among decisions.
+    The decisions keep their own bounds and domains; those that hold an uncertain parameter are
+    rows, and `lower` and `upper` are the rest. Parameters outside a row's set stay nominal.
+    Some decisions (rule coefficients, epigraph variables) belong to no model.
+
+    `sense` is 1 to minimise and -1 to maximise. The programs compute `rows` and `equations` over
+    the value vector of `walker`, whose first slots are `params`. `uncertain` says for each row
+    whether it depends on any uncertain parameter, directly or through a state.
+    """
+
+    model: Any
+    objective: Any | None
+    sense: int
+    decisions: list[Any]
+    lower: np.ndarray
+    upper: np.ndarray
+    states: list[Any]
+    params: list[Any]
+    rows: list[Row]
+    equations: list[Row]
+    rules: list[Rule]
+    uncertain: np.ndarray
+    walker: Walker
+    row_program: Program
+    equation_program: Program

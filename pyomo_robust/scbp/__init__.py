@@ -1,0 +1,1 @@
+"""Sequential convex bilevel programming."""

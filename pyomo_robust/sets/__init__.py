@@ -1,0 +1,1 @@
+"""Uncertainty sets and their geometry."""

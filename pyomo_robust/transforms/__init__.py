@@ -1,0 +1,1 @@
+"""One Pyomo transformation a file."""
