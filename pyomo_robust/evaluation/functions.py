@@ -11,13 +11,13 @@ import numpy as np
 from pyomo_robust.evaluation.tape import FUNCTIONS, Program, Tape
 
 _RULES = {
-    **{name: getattr(casadi.SX, name) for name in FUNCTIONS},
+    **{name: getattr(casadi, name) for name in FUNCTIONS},
     "add": lambda *terms: reduce(add, terms),
     "sub": sub,
     "mul": mul,
     "div": truediv,
     "neg": neg,
-    "abs": casadi.SX.fabs,
+    "abs": casadi.fabs,
     "pow": lambda base, exponent: base**exponent,
     "powc": lambda base, exponent: base**exponent,
 }
