@@ -1,0 +1,63 @@
+"""The Ipopt inside CasADi behind Pyomo's solver interface, as `SolverFactory("scbp_ipopt")`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+
+from pyomo_robust.subsolvers.embedded import EmbeddedSolver
+from pyomo_robust.subsolvers.outcome import Outcome, Status
+
+_STATUSES: dict[str, Status] = {
+    "Solve_Succeeded": "optimal",
+    "Solved_To_Acceptable_Level": "inaccurate",
+    "Feasible_Point_Found": "optimal",  # of a square system
+    "Infeasible_Problem_Detected": "infeasible",
+    "Diverging_Iterates": "unbounded",
+    "Maximum_CpuTime_Exceeded": "time_limit",
+    "Maximum_WallTime_Exceeded": "time_limit",
+}
+
+
+@SolverFactory.register("scbp_ipopt", doc="The Ipopt inside CasADi, for smooth continuous models")
+class CasadiIpopt(EmbeddedSolver):
+    """Solves smooth continuous models, with exact derivatives and no executable.
+
+    `solver_options` are Ipopt's own options.
+    """
+
+    package = "casadi"
+    conditions = {
+        **EmbeddedSolver.conditions,
+        "infeasible": (TerminationCondition.locallyInfeasible, SolutionStatus.noSolution),
+    }
+
+    def run(
+        self, model: Any, time_limit: float | None, options: Mapping[str, Any], tee: bool = False
+    ) -> Outcome:
+        from pyomo_robust.subsolvers.nonlinear import NonlinearProgram  # imports CasADi
+
+        program = NonlinearProgram(model)
+        if conflict := program.conflict():
+            return Outcome("infeasible", conflict)
+        settings = {"print_level": 5 if tee else 0, "sb": "yes", **options}
+        if time_limit is not None:
+            settings["max_wall_time"] = max(float(time_limit), 1e-9)
+        ending, solution = program.solve(settings)
+        status, message = _STATUSES.get(ending, "failed"), f"Ipopt: {ending.replace('_', ' ')}"
+        if status not in ("optimal", "inaccurate"):
+            return Outcome(status, message)
+        # CasADi's multipliers are those of f + λᵀg, for the minimised f.
+        sense = program.sense
+        return Outcome(
+            status,
+            message,
+            values=list(zip(program.variables, solution["x"].tolist())),
+            duals=ComponentMap(zip(program.constraints, (-sense * solution["lam_g"]).tolist())),
+            reduced_costs=ComponentMap(
+                zip(program.variables, (-sense * solution["lam_x"]).tolist())
+            ),
+            objective=sense * solution["f"].item(),
+        )

@@ -1,0 +1,194 @@
+"""Turn the `subsolver` option into something that solves subproblems, quietly and alike."""
+
+import io
+import os
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.common.log import LoggingIntercept
+from pyomo.common.tee import capture_output
+from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
+from pyomo.core import Constraint, Objective
+from pyomo.opt import SolverFactory
+
+from pyomo_robust.errors import RobustModelError
+from pyomo_robust.subsolvers import external
+from pyomo_robust.subsolvers.casadi_ipopt import CasadiIpopt
+from pyomo_robust.subsolvers.clarabel import Clarabel
+from pyomo_robust.subsolvers.embedded import EmbeddedSolver
+from pyomo_robust.subsolvers.outcome import Outcome
+
+__all__ = ["Outcome", "Subsolver", "choose", "choose_integer"]
+
+# A step is only as accurate as its subproblem. Ipopt would also relax each bound by 1e-8.
+_IPOPT = {"tol": 1e-10, "constr_viol_tol": 1e-9, "bound_relax_factor": 0.0}
+_TIGHT: dict[str, dict[str, Any]] = {
+    "ipopt": _IPOPT,
+    "pounce": _IPOPT,
+    "gurobi": {
+        "QCPDual": 1,
+        "BarConvTol": 1e-10,
+        "BarQCPConvTol": 1e-10,
+        "FeasibilityTol": 1e-9,
+        "OptimalityTol": 1e-9,
+        "MIPGap": 1e-9,
+    },
+    "highs": {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9, "mip_feasibility_tolerance": 1e-8},
+    "scipdirect": {"numerics/feastol": 1e-8},
+}
+
+
+@dataclass(frozen=True)
+class Subsolver:
+    """A Pyomo solver of any interface. `options` are defaults, which its own options override."""
+
+    name: str
+    solver: Any
+    options: Mapping[str, Any]
+
+    def solve(self, model: Any, time_limit: float | None = None) -> Outcome:
+        """Solve in silence, and load the variables if the outcome is usable.
+
+        Whatever goes wrong in the solver comes back as a status and a message.
+        """
+        if time_limit is not None and time_limit <= 0:
+            return Outcome("time_limit", f"No time was left for {self.name}.")
+        started = time.perf_counter()
+        try:
+            outcome = self._run(model, time_limit)
+        except Exception as error:
+            # An executable that overruns is killed, which Pyomo reports as an error.
+            late = time_limit is not None and time.perf_counter() - started >= time_limit
+            return Outcome("time_limit" if late else "failed", f"{self.name}: {error}")
+        for variable, number in outcome.values:
+            variable.set_value(number, skip_validation=True)
+        return outcome
+
+    def _run(self, model: Any, time_limit: float | None) -> Outcome:
+        if isinstance(self.solver, EmbeddedSolver):
+            options = {**self.options, **self.solver.config.solver_options.value()}
+            return self.solver.run(model, time_limit, options)
+        with _silence():
+            try:
+                outcome = external.run(self.solver, model, time_limit, self.options)
+            except external.Undecided:
+                return self._decide(model, time_limit)
+        return _with_every_dual(outcome, model)
+
+    def _decide(self, model: Any, time_limit: float | None) -> Outcome:
+        """Tell infeasible from unbounded: without its objective, a model cannot be unbounded."""
+        objectives = list(model.component_data_objects(Objective, active=True))
+        try:
+            for objective in objectives:
+                objective.deactivate()
+            outcome = external.run(self.solver, model, time_limit, self.options)
+        except external.Undecided:
+            return Outcome("infeasible", f"{self.name}: infeasible")
+        finally:
+            for objective in objectives:
+                objective.activate()
+        return Outcome("unbounded", f"{self.name}: unbounded") if outcome.usable else outcome
+
+
+def choose(subsolver: Any = "clarabel") -> Subsolver:
+    """The subsolver for "clarabel", "ipopt", "gurobi", a Pyomo solver's name, or a solver object.
+
+    "ipopt" is the executable on PATH, else the one from `idaes get-extensions`, else the library
+    inside CasADi.
+
+    Raises:
+        ValueError: The solver is unknown, or is not installed.
+    """
+    if isinstance(subsolver, Subsolver):
+        return subsolver
+    if isinstance(subsolver, str):
+        return _wrap(subsolver, _by_name(subsolver))
+    if isinstance(subsolver, type) or not callable(getattr(subsolver, "solve", None)):
+        raise ValueError(
+            f"subsolver={subsolver!r} is not a solver. Give 'clarabel', 'ipopt', 'gurobi', the "
+            "name of a Pyomo solver, or an object from SolverFactory."
+        )
+    name = str(getattr(subsolver, "name", type(subsolver).__name__))
+    return _wrap(name, _checked(name, subsolver))
+
+
+def choose_integer(conic: bool) -> Subsolver:
+    """HiGHS for a linear model with integers; SCIP, or else Gurobi, for one that has cones too.
+
+    Raises:
+        RobustModelError: The model is conic, and neither solver is installed.
+    """
+    if not conic:
+        return choose("highs")
+    # SCIP comes first, because the licence that comes with gurobipy is for small models only.
+    for package, name in (("pyscipopt", "scip_direct"), ("gurobipy", "gurobi")):
+        if find_spec(package):
+            return choose(name)
+    raise RobustModelError(
+        "The model has integer decisions and conic constraints, which needs SCIP or Gurobi. "
+        "Install one with `pip install 'pyomo-robust[scip]'` or "
+        "`pip install 'pyomo-robust[gurobi]'`."
+    )
+
+
+def ipopt_executable() -> str | None:
+    """The path of Ipopt, looked up anew: Pyomo would remember an earlier answer."""
+    windows = os.environ.get("LOCALAPPDATA") if os.name == "nt" else None
+    default = Path(windows, "idaes") if windows else Path(os.path.expanduser("~"), ".idaes")
+    folders = [Path(data, "bin") for data in (os.environ.get("IDAES_DATA"), default) if data]
+    return shutil.which("ipopt") or shutil.which("ipopt", path=os.pathsep.join(map(str, folders)))
+
+
+def _by_name(name: str) -> Any:
+    if name == "clarabel":
+        return Clarabel()
+    import pyomo.environ  # noqa: F401  (registers Pyomo's solvers)
+
+    if name == "ipopt":
+        executable = ipopt_executable()
+        return SolverFactory("ipopt", executable=executable) if executable else CasadiIpopt()
+    if name == "gurobi":
+        if not find_spec("gurobipy"):
+            raise ValueError(
+                "subsolver='gurobi' needs gurobipy. Install it with "
+                "`pip install 'pyomo-robust[gurobi]'`."
+            )
+        return _checked(name, NewSolverFactory("gurobi_persistent"))
+    with _silence():  # an unknown name is tried as an AMPL executable, with a warning
+        return _checked(name, SolverFactory(name))
+
+
+def _checked(name: str, solver: Any) -> Any:
+    with _silence():
+        if external.is_available(solver):
+            return solver
+    raise ValueError(
+        f"The subsolver '{name}' is unknown or not available. Install it, with its licence if it "
+        "needs one, or use 'clarabel' or 'ipopt', which need nothing more."
+    )
+
+
+def _wrap(name: str, solver: Any) -> Subsolver:
+    lineage = " ".join(cls.__name__ for cls in type(solver).__mro__).lower()
+    return Subsolver(name, solver, next((o for kind, o in _TIGHT.items() if kind in lineage), {}))
+
+
+def _with_every_dual(outcome: Outcome, model: Any) -> Outcome:
+    """Writers leave out constraints that are constant or have no bound; their duals are zero."""
+    if outcome.duals is None:
+        return outcome
+    constraints = model.component_data_objects(Constraint, active=True)
+    return replace(outcome, duals=ComponentMap((c, outcome.duals.get(c, 0.0)) for c in constraints))
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    with LoggingIntercept(io.StringIO(), "pyomo"), capture_output(capture_fd=True):
+        yield

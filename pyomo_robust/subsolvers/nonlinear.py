@@ -1,0 +1,95 @@
+"""Read a smooth Pyomo model as a nonlinear program for CasADi's Ipopt."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi
+import numpy as np
+from pyomo.contrib.solver.common.util import IncompatibleModelError
+
+from pyomo_robust.evaluation.functions import Functions
+from pyomo_robust.evaluation.walker import Unsupported, Walker
+from pyomo_robust.subsolvers.embedded import active_parts, continuous_bounds
+
+
+class NonlinearProgram:
+    """Minimise output 0 of `program`, with bounds on its other outputs and on the variables."""
+
+    def __init__(self, model: Any) -> None:
+        goal, self.constraints = active_parts(model)
+        self.sense = 1.0 if goal is None else float(goal.sense)
+        cost = 0.0 if goal is None else goal.expr
+        relations = [c.to_bounded_expression(True) for c in self.constraints]
+        rows = [(cost, 0.0) if self.sense > 0 else (0.0, cost)] + [(r[1], 0.0) for r in relations]
+        walker = Walker()
+        try:
+            self.program = walker.compile(rows)
+        except Unsupported as error:
+            owner = [goal, *self.constraints][error.row]
+            raise IncompatibleModelError(f"'{owner.name}' holds {error}.") from None
+        self.slots = np.unique(self.program.incidence()[1])
+        self.variables = [walker.leaves[slot] for slot in self.slots]
+        self.row_bounds = _bounds([(lower, upper) for lower, _, upper in relations])
+        self.bounds = _bounds([continuous_bounds(variable) for variable in self.variables])
+        self.values = walker.values()
+        self.values[self.slots] = _start(self.values[self.slots], *self.bounds)
+        for slot in np.flatnonzero(np.isnan(self.values)):
+            name = getattr(walker.leaves[slot], "name", "A coefficient")
+            raise IncompatibleModelError(f"'{name}' has no value, or is NaN. Give it a number.")
+
+    def conflict(self) -> str | None:
+        """Names a lower bound that lies above its upper bound, on which CasADi would raise."""
+        pairs = ((self.variables, self.bounds), (self.constraints, self.row_bounds))
+        for owners, (lower, upper) in pairs:
+            for k in np.flatnonzero(lower > upper):
+                return f"The lower bound of '{owners[k].name}' is above its upper bound."
+        return None
+
+    def solve(self, options: Mapping[str, Any]) -> tuple[str, dict[str, np.ndarray]]:
+        """Ipopt's ending, and CasADi's solution."""
+        x = casadi.MX.sym("x", len(self.slots))
+        outputs = self._outputs(x)
+        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        problem = {"x": x, "f": outputs[0], "g": outputs[1:, 0]}
+        solver = casadi.nlpsol("nlp", "ipopt", problem, {**quiet, "ipopt": dict(options)})
+        solution = solver(
+            x0=self.values[self.slots],
+            lbx=self.bounds[0],
+            ubx=self.bounds[1],
+            lbg=self.row_bounds[0],
+            ubg=self.row_bounds[1],
+        )
+        return solver.stats()["return_status"], {k: v.full().ravel() for k, v in solution.items()}
+
+    def _outputs(self, x: Any) -> Any:
+        """The program as one mapped call for each expression shape."""
+        values = casadi.MX(casadi.DM(self.values))
+        values[self.slots.tolist()] = x
+        outputs = casadi.MX.zeros(self.program.size)
+        for group, kernel in zip(self.program.groups, Functions(self.program).kernels(0)):
+            count, width = group.slots.shape
+            inputs = casadi.reshape(values[group.slots.ravel().tolist()], width, count)
+            terms = kernel.function.map(count)(inputs)
+            pattern = casadi.Sparsity(
+                self.program.size, count, list(range(count + 1)), group.rows.tolist()
+            )
+            outputs += casadi.mtimes(casadi.DM(pattern, 1.0), terms.T)
+        return outputs
+
+
+def _bounds(pairs: Sequence[tuple[Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
+    return (
+        np.array([-np.inf if lower is None else lower for lower, _ in pairs], dtype=float),
+        np.array([np.inf if upper is None else upper for _, upper in pairs], dtype=float),
+    )
+
+
+def _start(given: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Fill in missing values: near 1, where logarithms and quotients exist, and inside the bounds.
+
+    The values differ a little, so that a difference of two of them is not zero either.
+    """
+    margin = np.minimum((upper - lower) / 2, 1.0)
+    guess = np.clip(1.0, lower + margin, upper - margin)
+    spread = np.arange(len(given)) * 0.618034 % 1
+    return np.where(np.isnan(given), guess + 0.01 * margin * spread, given)

@@ -1,0 +1,34 @@
+"""How a subsolver's run ended, in the same words for every solver."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from pyomo.common.collections import ComponentMap
+
+Status = Literal["optimal", "inaccurate", "infeasible", "unbounded", "time_limit", "failed"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The result of one solve.
+
+    Attributes:
+        status: "inaccurate" stands for a usable point of reduced accuracy.
+        message: The solver's own account.
+        values: Pairs of a variable and its value; empty unless the outcome is `usable`.
+        duals: For each constraint, the derivative of the optimal value by its active bound, as
+            Ipopt has it. None if the solver gives no duals.
+        reduced_costs: The same for each variable's bounds, from the embedded solvers.
+    """
+
+    status: Status
+    message: str
+    values: list[tuple[Any, float]] = field(default_factory=list, repr=False)
+    duals: ComponentMap | None = field(default=None, repr=False)
+    reduced_costs: ComponentMap | None = field(default=None, repr=False)
+    objective: float | None = None
+
+    @property
+    def usable(self) -> bool:
+        """Whether there is a solution."""
+        return self.status in ("optimal", "inaccurate")

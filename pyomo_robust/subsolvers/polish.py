@@ -1,0 +1,123 @@
+"""Refine an interior-point solution to the precision of the arithmetic.
+
+On a curved constraint a gap of 1e-10 leaves an error near 1e-5 in x, which would end the fast
+convergence of the method that takes x as its step. A few Newton steps on the KKT conditions of
+the active constraints remove it. The program is convex, so a point that passes the KKT test is
+optimal however it was found; any other is thrown away.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_robust.subsolvers.quadratic import QuadraticProgram
+
+_STEPS = 6
+_TOLERANCE = 1e-12  # relative to the size of a sum's terms
+_PROXIMITY = 1e-11  # keeps the step defined, and short, where x or the multipliers are not unique
+_DENSE = 150  # the largest system for which dense algebra is faster
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    values: np.ndarray  # of each row
+    slopes: np.ndarray  # the entries of the rows' Jacobian
+    optimal: bool
+
+
+class _Conditions:
+    """The KKT conditions. Row 0 is the objective, which has the multiplier 1."""
+
+    def __init__(self, program: QuadraticProgram) -> None:
+        bodies = [program.objective, *(relation.body for relation in program.relations)]
+        self.width, self.height = len(program.variables), len(bodies)
+        self.equality = np.array([False, *(relation.equality for relation in program.relations)])
+        self.constants = np.array([body.constant for body in bodies], dtype=float)
+        # Entry k of the Jacobian is coefficients[k] * x[partners[k]], where x[width] stands for 1.
+        rows: list[int] = []
+        columns: list[int] = []
+        partners: list[int] = []
+        coefficients: list[float] = []
+        for row, body in enumerate(bodies):
+            first, second = zip(*body.products) if body.products else ((), ())
+            rows += [row] * (len(body.linear) + 2 * len(first))
+            columns += [*body.linear, *first, *second]
+            partners += [*[self.width] * len(body.linear), *second, *first]
+            coefficients += [*body.linear.values(), *body.products.values()]
+            coefficients += body.products.values()
+        self.rows, self.columns, self.partners = np.array([rows, columns, partners], dtype=int)
+        self.coefficients = np.array(coefficients, dtype=float)
+        self.curved = self.partners < self.width
+        self.shares = np.where(self.curved, 0.5, 1.0)
+
+    def residuals(self, x: np.ndarray, multipliers: np.ndarray) -> _Residuals:
+        slopes = self.coefficients * x[self.partners]
+        terms, forces = self.shares * slopes * x[self.columns], slopes * multipliers[self.rows]
+        values = self.constants + np.bincount(self.rows, terms, self.height)
+        gradient = np.bincount(self.columns, forces, self.width)
+        # The floors are for sums whose terms all vanish at the solution.
+        sizes = np.bincount(self.rows, abs(terms) + 1e-3 * abs(slopes), self.height)
+        strengths = np.bincount(self.columns, abs(forces), self.width)
+        errors = np.where(self.equality | (multipliers != 0), abs(values), values)
+        optimal = (
+            (abs(gradient) <= _TOLERANCE * (strengths + 1e-3 * strengths.max() + 1e-9)).all()
+            and (errors <= _TOLERANCE * (sizes + abs(self.constants)))[1:].all()
+            and (self.equality | (multipliers >= 0)).all()
+        )
+        return _Residuals(values, slopes, bool(optimal))
+
+    def step(self, at: _Residuals, multipliers: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """Newton's step in x and in the active multipliers."""
+        place = np.cumsum(active) + (self.width - 1)
+        size = place[-1] + 1
+        kept, curved, diagonal = active[self.rows], self.curved, np.arange(size)
+        rows, columns, slopes = place[self.rows[kept]], self.columns[kept], at.slopes[kept]
+        curvatures = (self.coefficients * multipliers[self.rows])[curved]
+        proximity = np.where(diagonal < self.width, _PROXIMITY, -_PROXIMITY)
+        gradient = np.bincount(self.columns, at.slopes * multipliers[self.rows], self.width)
+        return _solve(
+            np.concatenate([self.columns[curved], rows, columns, diagonal]),
+            np.concatenate([self.partners[curved], columns, rows, diagonal]),
+            np.concatenate([curvatures, slopes, slopes, proximity]),
+            -np.concatenate([gradient, at.values[active]]),
+        )
+
+
+def polish(
+    program: QuadraticProgram, start: Sequence[float], estimates: Sequence[float]
+) -> tuple[list[float], list[float]] | None:
+    """The solution and the multipliers of `program.relations`, from close estimates; or None."""
+    conditions = _Conditions(program)
+    x, multipliers = np.array([*start, 1.0]), np.array([1.0, *estimates])
+    with np.errstate(all="ignore"):
+        at = conditions.residuals(x, multipliers)
+        for _ in range(_STEPS):
+            active = conditions.equality | (multipliers + at.values > 0)
+            multipliers = np.where(active, multipliers, 0.0)
+            active[0], multipliers[0] = False, 1.0
+            try:
+                step = conditions.step(at, multipliers, active)
+            except (np.linalg.LinAlgError, RuntimeError):  # singular
+                return None
+            x[:-1] += step[: conditions.width]
+            multipliers[active] += step[conditions.width :]
+            at = conditions.residuals(x, multipliers)
+            if at.optimal:
+                return x[:-1].tolist(), multipliers[1:].tolist()
+    return None
+
+
+def _solve(
+    rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    size = len(right)
+    if size <= _DENSE:
+        matrix = np.bincount(rows * size + columns, entries, size * size).reshape(size, size)
+        return np.linalg.solve(matrix, right)
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import splu
+
+    # Pivots stay on the diagonal where they can: a cone's dense row would fill the factors.
+    sparse = csc_array((entries, (rows, columns)), shape=(size, size))
+    return splu(sparse, diag_pivot_thresh=1e-6).solve(right)
