@@ -71,6 +71,19 @@ class Program:
                 groups.append(Group(group.tape, group.slots[keep], new[keep]))
         return Program(tuple(groups), len(rows))
 
+    def __add__(self, other: "Program") -> "Program":
+        """The outputs of this program, and then those of the other."""
+        moved = (Group(g.tape, g.slots, g.rows + self.size) for g in other.groups)
+        return Program((*self.groups, *moved), self.size + other.size)
+
+    def using(self, operation: str) -> np.ndarray:
+        """A mask of the outputs that use this operation."""
+        mask = np.zeros(self.size, dtype=bool)
+        for group in self.groups:
+            if any(name == operation for name, _, _ in group.tape.operations):
+                mask[group.rows] = True
+        return mask
+
     def incidence(self) -> tuple[np.ndarray, np.ndarray]:
         """The (row, slot) pairs in which an output reads an active input, perhaps repeated."""
         rows, slots = [np.zeros(0, int)], [np.zeros(0, int)]

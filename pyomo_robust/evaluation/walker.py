@@ -1,6 +1,7 @@
 """Walk Pyomo expressions, once, into a `Program`."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,35 @@ class Walker:
             self.leaves.append(leaf)
             self.tokens.append(ACTIVE if leaf.is_variable_type() and not leaf.fixed else PASSIVE)
         return slot
+
+    def slots_of(self, leaves: Iterable[Any]) -> np.ndarray:
+        """The slots of leaves that have one."""
+        return np.array([self.slots[id(leaf)] for leaf in leaves], dtype=int)
+
+    def copy(self) -> "Walker":
+        """A walker that can go on from here without changing this one."""
+        other = Walker()
+        other.__dict__ = {name: copy(part) for name, part in self.__dict__.items()}
+        return other
+
+    def is_current(self, uncertain: int) -> bool:
+        """Whether no variable was fixed or freed, and no named expression changed, since the walk.
+
+        The first `uncertain` leaves are the uncertain parameters.
+        """
+        leaves, tokens = self.leaves[uncertain:], self.tokens[uncertain:]
+        return (
+            self.reusable
+            and all(node.arg(0) is expr for node, expr in self.named.values())
+            and all(
+                (t is ACTIVE) != getattr(leaf, "fixed", True) for leaf, t in zip(leaves, tokens)
+            )
+        )
+
+    def number(self, slot: int) -> float:
+        """The value in one slot; NaN if there is none."""
+        number = _number(self.leaves[slot])
+        return np.nan if number is None else number
 
     def values(self) -> np.ndarray:
         """The value vector as the model stands; NaN where there is no value."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.evaluation.walker import Walker
+from pyomo_robust.formulation.structure import Dependence
 from pyomo_robust.sets.region import Piece
 
 
@@ -57,13 +58,22 @@ class Rule:
     monomials: tuple[tuple[int, ...], ...]
     coefficients: tuple[Any, ...]
     equation: Row
+    owner: Any  # the indexed Var of the coefficients, which they refer to only weakly
+
+
+@dataclass(frozen=True, eq=False)
+class Epigraph:
+    """A decision s that stands for |e|, with the rows e - s and -e - s (`dual_sign` 0)."""
+
+    variable: Any
+    rows: tuple[Row, Row]
 
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
     """min over x of the objective rows, with F(x, y, w) ≤ 0 on each row's set, h(x, y, w) = 0.
 
-    `equations` is h, square in the `states` (which include adjustable variables). `rows` has
+    `equations` is h, and its k-th gives `states[k]` (which include adjustable variables). `rows` has
     everything else: objective, inequalities, bounds of states, and equalities among decisions.
     The decisions keep their own bounds and domains; those that hold an uncertain parameter are
     rows, and `lower` and `upper` are the rest. Parameters outside a row's set stay nominal.
@@ -89,3 +99,6 @@ class Formulation:
     walker: Walker
     row_program: Program
     equation_program: Program
+    epigraphs: list[Epigraph]
+    dependence: Dependence
+    kept: dict[str, Any]  # for later solves; emptied when the model's equalities change

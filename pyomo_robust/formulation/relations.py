@@ -1,0 +1,98 @@
+"""Turn constraints, objectives and variable bounds into rows."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pyomo.core.expr as EXPR
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+
+from pyomo_robust.errors import RobustModelError
+from pyomo_robust.formulation.problem import Row
+from pyomo_robust.modeling.constraint import RobustConstraintData
+from pyomo_robust.modeling.objective import RobustObjectiveData
+
+
+def relation_of(constraint: Any) -> Any:
+    """The relational expression of a plain or robust constraint."""
+    return constraint.relation if isinstance(constraint, RobustConstraintData) else constraint.expr
+
+
+def function_of(objective: Any) -> Any:
+    """The expression of a plain or robust objective."""
+    return objective.function if isinstance(objective, RobustObjectiveData) else objective.expr
+
+
+def _varies(expr: Any) -> bool:
+    return expr.__class__ not in native_types and expr.is_potentially_variable()
+
+
+def _is_bound(expr: Any, unbounded: float) -> bool:
+    return expr is not None and (_varies(expr) or EXPR.value(expr, exception=False) != unbounded)
+
+
+def constraint_rows(constraint: Any, relation: Any) -> list[Row]:
+    """One row for an equality, and one for each finite side of an inequality."""
+    if relation.nargs() == 3:
+        lower, body, upper = relation.args
+        both_numbers = lower.__class__ in native_types and upper.__class__ in native_types
+        if lower is not None and (lower is upper or (both_numbers and lower == upper)):
+            return [Row(constraint, body, upper, is_equality=True)]
+        rows = [Row(constraint, lower, body, dual_sign=1.0)] if _is_bound(lower, -math.inf) else []
+        return rows + ([Row(constraint, body, upper)] if _is_bound(upper, math.inf) else [])
+    left, right = relation.args
+    # A dual is the objective's slope in the bound, and Pyomo takes a constant side as the bound.
+    sign = 1.0 if not _varies(left) and _varies(right) else -1.0
+    if relation.__class__ is EXPR.EqualityExpression:
+        return [Row(constraint, left, right, is_equality=True, dual_sign=sign)]
+    if _is_bound(left, -math.inf) and _is_bound(right, math.inf):
+        return [Row(constraint, left, right, dual_sign=sign)]
+    return []
+
+
+def objective_row(objective: Any) -> Row:
+    """The function to minimise."""
+    function = function_of(objective)
+    sides = (function, 0) if objective.is_minimizing() else (0, function)
+    return Row(objective, *sides, is_objective=True)
+
+
+def _sides(bound: Any, join: type) -> Iterator[Any]:
+    """Pyomo joins a variable's bound with its domain's by max or min; each is a row."""
+    if isinstance(bound, join):
+        for argument in bound.args:
+            yield from _sides(argument, join)
+    else:
+        yield bound
+
+
+def bound_rows(variable: Any) -> list[Row]:
+    """One row for each finite bound of a variable and of its domain."""
+    try:
+        if variable.bounds == (None, None):
+            return []
+    except ValueError as error:
+        raise RobustModelError(
+            f"A bound of '{variable.name}' has no usable value ({error}). Give it a number."
+        ) from None
+    lower = [b for b in _sides(variable.lower, MaxExpression) if _is_bound(b, -math.inf)]
+    upper = [b for b in _sides(variable.upper, MinExpression) if _is_bound(b, math.inf)]
+    return [Row(variable, b, variable, dual_sign=1.0) for b in lower] + [
+        Row(variable, variable, b) for b in upper
+    ]
+
+
+def leaves_of(expr: Any) -> list[Any]:
+    """The variables and mutable parameters in an expression, each once."""
+    found, seen, stack = [], set(), [expr]
+    while stack:
+        node = stack.pop()
+        if id(node) in seen or not hasattr(node, "is_expression_type"):
+            continue
+        seen.add(id(node))
+        if node.is_expression_type():
+            stack += node.args
+        elif node.is_variable_type() or node.is_parameter_type():
+            found.append(node)
+    return found

@@ -1,0 +1,105 @@
+"""Decision rules: each adjustable variable becomes a state, whose equation is a polynomial."""
+
+from itertools import combinations_with_replacement
+from math import comb, prod
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.core.base import Var
+
+from pyomo_robust.errors import RobustModelError
+from pyomo_robust.formulation.problem import Row, Rule
+from pyomo_robust.limits import MOST_RULE_COEFFICIENTS
+from pyomo_robust.modeling.rule import DecisionRule
+from pyomo_robust.modeling.stages import Adjustable
+from pyomo_robust.sets.region import Piece
+
+
+def make_rules(adjustables: list[Adjustable], pieces: list[Piece]) -> list[Rule]:
+    """A rule for each unfixed adjustable variable, started from its last solution."""
+    if not adjustables:
+        return []
+    widths = _widths(pieces)
+    plans = [(a, [v for v in a.variables if not v.fixed], _params(a, widths)) for a in adjustables]
+    count = sum(len(found) * comb(len(on) + a.order, a.order) for a, found, on in plans)
+    if count > MOST_RULE_COEFFICIENTS:
+        raise RobustModelError(
+            f"The decision rules of '{adjustables[0].name}' need {count:,} coefficients, and the "
+            f"limit is {MOST_RULE_COEFFICIENTS:,}. Lower the order, or name fewer parameters in on=."
+        )
+    rules = []
+    for adjustable, variables, params in plans:
+        center = np.array([param.value for param in params], dtype=float)
+        scale = np.array([widths[param] for param in params], dtype=float)
+        deviation = [(p - float(c)) / float(s) for p, c, s in zip(params, center, scale)]
+        monomials = tuple(
+            monomial
+            for degree in range(adjustable.order + 1)
+            for monomial in combinations_with_replacement(range(len(params)), degree)
+        )
+        basis = [prod(deviation[k] for k in monomial) for monomial in monomials]
+        earlier = ComponentMap((rule.variable, rule) for rule in adjustable.rules)
+        for variable in variables:
+            factors = Var(range(len(basis)), name=f"rule of {variable.name}", initialize=0.0)
+            factors.construct()
+            factors[0].set_value(variable.value)
+            coefficients = tuple(factors.values())
+            polynomial = sum(c * term for c, term in zip(coefficients, basis))
+            equation = Row(variable, variable, polynomial, is_equality=True)
+            fields = (params, center, scale, monomials, coefficients, equation, factors)
+            rules.append(Rule(adjustable, variable, *fields))
+            if variable in earlier:
+                _resume(rules[-1], earlier[variable])
+    return rules
+
+
+def fitted(rule: Rule, values: Any) -> DecisionRule:
+    """The rule with these values of its coefficients, in the parameters' own units."""
+    coefficients = {
+        monomial: float(value / prod(rule.scale[k] for k in monomial))
+        for monomial, value in zip(rule.monomials, values)
+    }
+    return DecisionRule(rule.variable, rule.params, tuple(rule.center.tolist()), coefficients)
+
+
+def _resume(rule: Rule, earlier: DecisionRule) -> None:
+    """Set the coefficients to the same polynomial, whose centre and scale may have changed."""
+    position = ComponentMap((param, k) for k, param in enumerate(rule.params))
+    totals = dict.fromkeys(rule.monomials, 0.0)
+    for monomial, coefficient in earlier.coefficients.items():
+        terms: list[tuple[tuple[int, ...], float]] = [((), coefficient)]
+        for old in monomial:
+            param = earlier.params[old]
+            grown = [(m, c * (param.value - earlier.center[old])) for m, c in terms]
+            if param in position:
+                k = position[param]
+                grown += [(tuple(sorted((*m, k))), c * rule.scale[k]) for m, c in terms]
+            terms = grown
+        for term, value in terms:
+            if term in totals:
+                totals[term] += value
+    for variable, value in zip(rule.coefficients, totals.values()):
+        variable.set_value(float(value))
+
+
+def _widths(pieces: list[Piece]) -> ComponentMap:
+    """How far each uncertain parameter can be from its nominal value."""
+    widths = ComponentMap()
+    for piece in pieces:
+        for param, lower, upper in zip(piece.params, piece.region.lower, piece.region.upper):
+            width = 1.0 if piece.shift else max(abs(upper - param.value), abs(lower - param.value))
+            widths[param] = max(widths.get(param, 0.0), width)
+    return widths
+
+
+def _params(adjustable: Adjustable, widths: ComponentMap) -> tuple[Any, ...]:
+    on = adjustable.on
+    for param in on or ():
+        if param not in widths:
+            raise RobustModelError(
+                f"'{adjustable.name}' reads '{getattr(param, 'name', param)}', which is in no "
+                "uncertainty set. Take it out of on=, or add it to a set."
+            )
+    chosen = widths if on is None else ComponentMap((param, None) for param in on)
+    return tuple(param for param in chosen if widths[param] > 0 and adjustable.order)

@@ -1,0 +1,66 @@
+"""A decision rule that a solve has found."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+
+from pyomo_robust.errors import RobustModelError, names
+
+
+@dataclass(eq=False)
+class DecisionRule:
+    """A polynomial in the deviations d = params - center, for one adjustable variable.
+
+    `coefficients` maps a tuple of positions in `params` to the factor of that product of
+    deviations: `()` is the constant, `(0,)` goes with d₀ and `(0, 1)` with d₀d₁.
+    """
+
+    variable: Any
+    params: tuple[Any, ...]
+    center: tuple[float, ...]
+    coefficients: dict[tuple[int, ...], float]
+
+    @property
+    def constant(self) -> float:
+        """The value at the nominal point."""
+        return self.coefficients[()]
+
+    @property
+    def linear(self) -> ComponentMap:
+        """The slope in each parameter at the nominal point."""
+        return ComponentMap(
+            (param, self.coefficients.get((k,), 0.0)) for k, param in enumerate(self.params)
+        )
+
+    @property
+    def expr(self) -> Any:
+        """The rule as a Pyomo expression in the parameters."""
+        return self._at(self.params)
+
+    def __call__(self, point: Any = None) -> float:
+        """The variable's value at a point.
+
+        Args:
+            point: A mapping from parameter to value, such as a `worst_case`, or values in the order
+                of `params`. A parameter that is left out has its current value.
+        """
+        if point is None or isinstance(point, Mapping):
+            given = ComponentMap((point or {}).items())
+            point = [given.get(param, param.value) for param in self.params]
+        point = list(point) if hasattr(point, "__len__") else [point]
+        if len(point) != len(self.params):
+            raise RobustModelError(
+                f"The rule of '{self.variable.name}' was given {len(point)} values. Give one for "
+                f"each of {names(self.params)}, or a mapping."
+            )
+        return self._at(point)
+
+    def _at(self, point: Any) -> Any:
+        deviation = [entry - center for entry, center in zip(point, self.center)]
+        return sum(c * prod(deviation[k] for k in term) for term, c in self.coefficients.items())
+
+    def __str__(self) -> str:
+        return f"{self.variable.name} = {self.expr}"

@@ -1,0 +1,124 @@
+"""`Decisions` and `Adjustable`: what is chosen before the uncertainty is known, and what after."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from pyomo.core.base.component import Component, ModelComponentFactory
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.param import Param
+from pyomo.core.base.var import Var
+
+from pyomo_robust.errors import RobustModelError
+from pyomo_robust.modeling.rule import DecisionRule
+
+
+def _flatten(items: Any, ctypes: tuple[type, ...], owner: str) -> list[Any]:
+    """Components and slices, out of any nesting of lists. Indexed ones stay whole."""
+    if isinstance(items, IndexedComponent_slice) or getattr(items, "ctype", None) in ctypes:
+        return [items]
+    if isinstance(items, Iterable) and not isinstance(items, str | Component):
+        return [leaf for item in items for leaf in _flatten(item, ctypes, owner)]
+    kinds = " or ".join(f"{ctype.__name__}s" for ctype in ctypes)
+    raise RobustModelError(
+        f"{owner} was given '{getattr(items, 'name', items)}', a {type(items).__name__}. "
+        f"Pass {kinds}, their elements or slices, or lists of those."
+    )
+
+
+def _elements(items: Iterable[Any], ctypes: tuple[type, ...], owner: str) -> Iterator[Any]:
+    """The elements as they are now, which after a discretisation may be more than were given."""
+    for item in items:
+        if isinstance(item, IndexedComponent_slice):
+            yield from _elements(_flatten(list(item), ctypes, owner), ctypes, owner)
+        elif not item.is_indexed():
+            yield item
+        elif item.ctype is Param:
+            yield from (item[index] for index in item.index_set())
+        else:
+            yield from item.values()
+
+
+class _Stage(Component):
+    """A list of variables."""
+
+    def __init__(self, variables: Any, ctype: type, **options: Any) -> None:
+        super().__init__(ctype=ctype, **options)
+        self._given = _flatten(variables, (Var,), ctype.__name__)
+
+    def construct(self, data: Any = None) -> None:
+        self._constructed = True
+
+    @property
+    def variables(self) -> list[Any]:
+        """The variables, one element each."""
+        return list(_elements(self._given, (Var,), f"'{self.name}'"))
+
+    def _pprint(self) -> tuple[Any, ...]:
+        rows = enumerate(self._given, 1)
+        return [("Size", len(self._given))], rows, ("Variable",), lambda _, item: [str(item)]
+
+
+@ModelComponentFactory.register("Variables that are chosen before the uncertainty is known.")
+class Decisions(_Stage):
+    """The variables that are chosen before the uncertainty is known.
+
+    Every other unfixed variable is then a state: the model's equalities determine it anew for each
+    point of the set. A model may have several `Decisions`; without any, every variable is one.
+
+    Args:
+        *variables: `Var`s, their elements or slices, or lists of those.
+    """
+
+    def __init__(self, *variables: Any, **options: Any) -> None:
+        super().__init__(variables, Decisions, **options)
+
+
+@ModelComponentFactory.register("Variables that are chosen as a polynomial in the uncertainty.")
+class Adjustable(_Stage):
+    """Variables that are chosen afterwards, as a polynomial in the uncertain parameters.
+
+    After a solve, `adjustable[variable]` is the variable's `DecisionRule`.
+
+    Args:
+        *variables: `Var`s, their elements or slices, or lists of those.
+        order: The degree of the polynomial: 0, 1 or 2.
+        on: The parameters that the rule may read. The default is all.
+    """
+
+    def __init__(self, *variables: Any, order: int = 1, on: Any = None, **options: Any) -> None:
+        if isinstance(order, bool) or order not in (0, 1, 2):
+            raise RobustModelError(
+                f"Adjustable has order={order!r}, for which there is no decision rule. Use 0, 1 or 2."
+            )
+        super().__init__(variables, Adjustable, **options)
+        self.order = int(order)
+        self._on = None if on is None else _flatten(on, (Param, Var), "Adjustable's on=")
+        self.rules: list[DecisionRule] = []
+
+    @property
+    def on(self) -> list[Any] | None:
+        """The parameters that the rules may read, one element each; None for all."""
+        if self._on is None:
+            return None
+        return list(_elements(self._on, (Param, Var), f"'{self.name}'"))
+
+    def __getitem__(self, variable: Any) -> DecisionRule:
+        for rule in self.rules:
+            if rule.variable is variable:
+                return rule
+        raise KeyError(f"'{self.name}' has no rule for '{variable}'. Solve the model first.")
+
+    def _pprint(self) -> tuple[Any, ...]:
+        header, *table = super()._pprint()
+        return [*header, ("Order", self.order)], *table
+
+
+def decision_rule(variable: Any) -> DecisionRule:
+    """The rule that the last solve found for an adjustable variable."""
+    for adjustable in variable.model().component_objects(Adjustable, active=True):
+        if any(rule.variable is variable for rule in adjustable.rules):
+            return adjustable[variable]
+    raise RobustModelError(
+        f"'{variable.name}' has no decision rule. Pass one element of a variable that is marked "
+        "Adjustable, after the model is solved."
+    )

@@ -1,0 +1,81 @@
+"""Run independent tasks on any `concurrent.futures.Executor`."""
+
+import pickle
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from typing import Any
+from uuid import uuid4
+
+SHARED_KEPT = 8
+
+_worker = threading.local()
+
+
+def _run(function: Callable[[Any, Any], Any], key: str, payload: bytes | None, item: Any) -> Any:
+    """On a worker: a list with the task's result, or an empty one if `shared` is not here yet."""
+    store = _worker.__dict__
+    if key not in store:
+        if payload is None:
+            return []
+        if len(store) >= SHARED_KEPT:
+            del store[next(iter(store))]
+        store[key] = pickle.loads(payload)
+    return [function(store[key], item)]
+
+
+class Pool:
+    """Maps a function over items, here or on an executor, with the same results.
+
+    An executor has no way to address a worker. So tasks go out with only a key to the shared data,
+    and the data follows with a few of those that come back for lack of it.
+    """
+
+    def __init__(self, executor: Executor | None = None) -> None:
+        self.executor = executor
+        self._packed: dict[int, tuple[Any, str, bytes]] = {}
+
+    def __bool__(self) -> bool:
+        return self.executor is not None
+
+    def map(self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]) -> list:
+        """`[function(shared, item) for item in items]`, for a module-level function.
+
+        `shared` must not change between calls. What a dead worker leaves undone is done here.
+        """
+        items = list(items)
+        results = self._spread(function, shared, items) if self and len(items) > 1 else {}
+        return [results[k] if k in results else function(shared, x) for k, x in enumerate(items)]
+
+    def _spread(self, function: Any, shared: Any, items: list[Any]) -> dict[int, Any]:
+        assert self.executor is not None
+        carriers = 0
+        if id(shared) not in self._packed:
+            if len(self._packed) >= SHARED_KEPT:
+                del self._packed[next(iter(self._packed))]
+            self._packed[id(shared)] = (shared, uuid4().hex, pickle.dumps(shared))
+            carriers = 2
+        _, key, payload = self._packed[id(shared)]
+        results: dict[int, Any] = {}
+        futures = {}
+        try:
+            while waiting := [k for k in range(len(items)) if k not in results]:
+                futures = {
+                    k: self.executor.submit(
+                        _run, function, key, payload if n < carriers else None, items[k]
+                    )
+                    for n, k in enumerate(waiting)
+                }
+                for k, future in futures.items():
+                    results.update((k, result) for result in future.result())
+                carriers = max(1, 2 * carriers)
+        except Exception as error:
+            # Dask gives up on a task with its own KilledWorker, once several workers have died.
+            lost = isinstance(error, BrokenExecutor | CancelledError)
+            if not lost and type(error).__name__ != "KilledWorker":
+                raise
+            self.executor = None
+        finally:
+            for future in futures.values():
+                future.cancel()
+        return results
