@@ -1,12 +1,16 @@
 """A convex set in unit coordinates: the one form in which the package sees every set."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_robust.evaluation.tape import Program
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,28 @@ class Region:
         """Whether this is just a product of balls and intervals."""
         return not (len(self.b) or self.norms or self.convex)
 
+    @cached_property
+    def is_curved(self) -> bool:
+        """Whether any constraint is a ball, a 2-norm or a convex row."""
+        return bool(self.balls or self.convex) or any(norm.order == 2 for norm in self.norms)
+
+    @cached_property
+    def box(self) -> np.ndarray:
+        """The coordinates that belong to no ball."""
+        free = np.ones(self.dim, dtype=bool)
+        for ball in self.balls:
+            free[ball] = False
+        return np.flatnonzero(free)
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        """`matrix` as an array."""
+        return self.matrix.toarray()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What the geometry has cached is large or not picklable, and is rebuilt on demand.
+        return {name: self.__dict__[name] for name in self.__dataclass_fields__}
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -72,3 +98,17 @@ class Piece:
     shift: tuple[Any, ...] | None = None
     stretch: tuple[Any, ...] | None = None
     constraints: tuple[Any, ...] = ()
+
+
+def per_region(function: Callable[[Region], T]) -> Callable[[Region], T]:
+    """Compute a function of a region once, and keep the result with the region."""
+    key = f"{function.__module__}.{function.__name__}"
+
+    @wraps(function)
+    def cached(region: Region) -> T:
+        store = region.__dict__
+        if key not in store:
+            store[key] = function(region)
+        return store[key]
+
+    return cached

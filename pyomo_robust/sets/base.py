@@ -1,0 +1,57 @@
+"""What all uncertainty sets share."""
+
+from contextlib import suppress
+from typing import Any
+
+from pyomo_robust.errors import RobustModelError
+from pyomo_robust.sets import parameters
+from pyomo_robust.sets.parameters import NotReady, Parameters
+from pyomo_robust.sets.region import Piece
+
+
+class UncertaintySet:
+    """The values that some uncertain parameters can take.
+
+    `a * b` is the product of two sets, `a & b` their intersection and `a | b` their union. A set
+    keeps its arguments as they were given, and reads their values whenever it is used.
+    """
+
+    def __init__(self, params: Any) -> None:
+        self._sources = parameters.sources(params, type(self).__name__)
+
+    @property
+    def params(self) -> list[Any]:
+        """The single parameters, in the order of the set's vectors."""
+        return list(self._read().items)
+
+    def pieces(self) -> tuple[Piece, ...]:
+        """The convex pieces whose union is this set, at the model's current values."""
+        params = self._read()
+        params.nominal()
+        return self._pieces(params)
+
+    def __repr__(self) -> str:
+        try:
+            shown = [item.name for item in self.params[:4]]
+        except RobustModelError:
+            shown = []
+        if len(shown) in (0, 4):
+            shown[3:] = ["..."]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _read(self) -> Parameters:
+        return parameters.read(self._sources, type(self).__name__)
+
+    def _pieces(self, params: Parameters) -> tuple[Piece, ...]:
+        raise NotImplementedError("UncertaintySet is a base class. Use one of its subclasses")
+
+    def _check(self, params: Parameters) -> None:
+        """Raise if the arguments are wrong. A set whose pieces are costly checks less."""
+        self._pieces(params)
+
+    def _check_early(self) -> None:
+        """Report a mistake on the line that makes it, if the model is complete enough to tell."""
+        with suppress(NotReady):
+            params = self._read()
+            if parameters.is_settled(params):
+                self._check(params)

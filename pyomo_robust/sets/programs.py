@@ -1,0 +1,87 @@
+"""Linear programs by HiGHS and cone programs by Clarabel, on plain arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A maximiser, and the multipliers (≥ 0) of the rows."""
+
+    x: np.ndarray
+    multipliers: np.ndarray
+
+
+class Infeasible(Exception):
+    """The constraints have no common point."""
+
+
+class LinearProgram:
+    """max c·x over A x ≤ b and bounds. Each solve starts from the vertex of the last."""
+
+    def __init__(self, A: np.ndarray, b: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        import highspy
+
+        self.status = highspy.HighsModelStatus
+        self.solver = solver = highspy.Highs()
+        options = {
+            "output_flag": False,
+            "presolve": "off",
+            "primal_feasibility_tolerance": 1e-10,
+            "dual_feasibility_tolerance": 1e-10,
+            "small_matrix_value": 1e-12,
+            "infinite_bound": 1e100,
+        }
+        for name, setting in options.items():
+            solver.setOptionValue(name, setting)  # type: ignore[call-overload]
+        rows = sparse.csr_array(A)
+        solver.addVars(len(lower), lower, upper)
+        below = np.full(len(b), -np.inf)
+        solver.addRows(len(b), below, b, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+        self.index = np.arange(len(lower), dtype=np.int32)
+
+    def maximize(self, c: np.ndarray) -> Optimum | None:
+        """The best vertex, or None if c·x is unbounded."""
+        solver, status = self.solver, self.status
+        solver.changeColsCost(len(c), self.index, -c)
+        solver.run()
+        if solver.getModelStatus() != status.kOptimal:
+            # A basis left by an unbounded solve can mislead the next.
+            solver.clearSolver()
+            solver.run()
+        if solver.getModelStatus() == status.kInfeasible:
+            raise Infeasible
+        if solver.getModelStatus() != status.kOptimal:
+            return None
+        solution = solver.getSolution()
+        return Optimum(np.array(solution.col_value), -np.array(solution.row_dual))
+
+
+class ConeProgram:
+    """max c·x over A x ≤ b and ‖M x + q‖₂ ≤ 1 for each pair (M, q)."""
+
+    def __init__(self, A: Any, b: np.ndarray, cones: Sequence[tuple[Any, np.ndarray]]) -> None:
+        blocks, sides = [sparse.csr_array(A)], [b]
+        for matrix, offset in cones:
+            blocks += [sparse.csr_array((1, A.shape[1])), -sparse.csr_array(matrix)]
+            sides += [np.ones(1), offset]
+        self.A, self.b = sparse.csc_matrix(sparse.vstack(blocks)), np.concatenate(sides)
+        self.P = sparse.csc_matrix((A.shape[1], A.shape[1]))
+        self.linear, self.sizes = len(b), [len(offset) + 1 for _, offset in cones]
+
+    def maximize(self, c: np.ndarray) -> np.ndarray:
+        """A maximiser, feasible to about 1e-10."""
+        import clarabel
+
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+        cones = [clarabel.NonnegativeConeT(self.linear)]
+        cones += [clarabel.SecondOrderConeT(size) for size in self.sizes]
+        return np.array(
+            clarabel.DefaultSolver(self.P, -c, self.A, self.b, cones, settings).solve().x
+        )
