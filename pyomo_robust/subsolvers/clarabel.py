@@ -15,7 +15,14 @@ from pyomo_robust.subsolvers.embedded import EmbeddedSolver
 from pyomo_robust.subsolvers.outcome import Outcome, Status
 from pyomo_robust.subsolvers.quadratic import QuadraticProgram
 
-_SETTINGS = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_threads": 1}
+_SETTINGS = {
+    "tol_gap_abs": 1e-10,
+    "tol_gap_rel": 1e-10,
+    "tol_feas": 1e-10,
+    # At its default, bounded models with costs near 1e8 are called unbounded.
+    "tol_infeas_rel": 1e-15,
+    "max_threads": 1,
+}
 _STATUSES: dict[str, Status] = {
     "Solved": "optimal",
     "AlmostSolved": "inaccurate",

@@ -1,12 +1,14 @@
 """One way to run a solver of any of Pyomo's three interfaces, and to read what it returns."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.common.modeling import unique_component_name
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
-from pyomo.core import Constraint, Objective
+from pyomo.core import Constraint, Objective, Reference, Var
 from pyomo.util.vars_from_expressions import get_vars_from_components
 
 from pyomo_robust.subsolvers.outcome import Outcome, Status
@@ -86,7 +88,8 @@ def _run_new(
         solver.config.set_value(original.config.value())
     # The legacy wrapper keeps the arguments of a call for later calls, so go beneath it.
     wrapped = isinstance(solver, LegacySolverWrapper)
-    results = (super(LegacySolverWrapper, solver) if wrapped else solver).solve(
+    inner: Any = super(LegacySolverWrapper, solver) if wrapped else solver
+    results = inner.solve(
         model,
         tee=False,
         load_solutions=False,
@@ -131,13 +134,17 @@ def _run_legacy(
     solver: Any, model: Any, time_limit: float | None, options: Mapping[str, Any]
 ) -> Outcome:
     options = {**options, **getattr(solver, "options", {})}
-    if hasattr(solver, "set_instance"):  # persistent
-        solver = type(solver)()
-        solver.set_instance(model)
+    variables = list(get_vars_from_components(model, (Constraint, Objective), active=True))
     # Some of these solvers raise if they are asked for duals that an integer model lacks.
-    suffixes = [] if _has_integers(model) else ["dual"]
+    suffixes = ["dual"] if all(v.fixed or v.is_continuous() for v in variables) else []
     limit = {} if time_limit is None else {"timelimit": time_limit}
-    results = solver.solve(model, load_solutions=False, suffixes=suffixes, options=options, **limit)
+    with _declared(model, variables):
+        if hasattr(solver, "set_instance"):  # persistent
+            solver = type(solver)()
+            solver.set_instance(model)
+        results = solver.solve(
+            model, load_solutions=False, suffixes=suffixes, options=options, **limit
+        )
     condition = results.solver.termination_condition
     said = results.solver.message
     message = said.replace("\\x3a", ":") if isinstance(said, str) else str(condition)
@@ -161,8 +168,15 @@ def _legacy_duals(entries: Mapping[str, Any], find: Any) -> ComponentMap | None:
     return duals if duals or not entries else None
 
 
-def _has_integers(model: Any) -> bool:
-    return any(
-        not (v.fixed or v.is_continuous())
-        for v in get_vars_from_components(model, (Constraint, Objective), active=True)
-    )
+@contextmanager
+def _declared(model: Any, variables: list[Any]) -> Iterator[None]:
+    """Some legacy solvers know only the variables that they find on the model, so show them all."""
+    own = ComponentSet(model.component_data_objects(Var))
+    foreign = [variable for variable in variables if variable not in own]
+    name = unique_component_name(model, "foreign_variables")
+    if foreign:
+        model.add_component(name, Reference(foreign))
+    try:
+        yield
+    finally:
+        model.del_component(name)
