@@ -171,7 +171,7 @@ def _grid(elements: int) -> list[float]:
 
 
 def _discretise(m: Any, scheme: str, elements: int, points: int) -> None:
-    schemes = {
+    schemes: dict[str, dict[str, Any]] = {
         "collocation": {"scheme": "LAGRANGE-RADAU", "ncp": points},
         "finite_difference": {"scheme": "BACKWARD"},
     }
