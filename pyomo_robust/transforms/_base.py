@@ -1,0 +1,31 @@
+"""What every transformation of this package does first."""
+
+from typing import Any, ClassVar
+
+from pyomo.core.base.transformation import Transformation
+
+from pyomo_robust.errors import RobustModelError
+from pyomo_robust.formulation.inventory import check_is_model
+
+
+class RobustTransformation(Transformation):
+    """Checks the model and the names of the options. A subclass implements `_apply_to`."""
+
+    name: ClassVar[str]
+    options: ClassVar[tuple[str, ...]] = ()
+
+    def apply_to(self, model: Any, **options: Any) -> Any:
+        """Transform the model in place, and return the block that it gains."""
+        self._check(model, options)
+        return super().apply_to(model, **options)
+
+    def create_using(self, model: Any, **options: Any) -> Any:
+        """A transformed copy of the model."""
+        self._check(model, options)
+        return super().create_using(model, **options)
+
+    def _check(self, model: Any, options: dict[str, Any]) -> None:
+        check_is_model(model)
+        if unknown := [option for option in options if option not in self.options]:
+            known = f"Its options are {', '.join(self.options)}" if self.options else "It has none"
+            raise RobustModelError(f"'{self.name}' has no option '{unknown[0]}'. {known}.")
