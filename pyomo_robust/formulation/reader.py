@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentSet
-from pyomo.core.expr import EqualityExpression, value
+from pyomo.core.expr import EqualityExpression, is_potentially_variable, value
 
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.evaluation.tape import Program
@@ -73,7 +73,8 @@ class _Reader:
         rows, program = self._compile_marked(rows)
         equalities = memory.rows + [rule.equation for rule in self.rules]
         equality_program = memory.program + self._compile(equalities[len(memory.rows) :])
-        self._read_options(rows)
+        sizes = self._read_options(rows)
+        rows, program = rows + sizes, program + self._compile(sizes)
 
         first = len(self.params)
         variables = [v for v, t in zip(walker.leaves[first:], walker.tokens[first:]) if t is ACTIVE]
@@ -184,14 +185,16 @@ class _Reader:
         smooth = np.flatnonzero(~kinked)
         return [rows[k] for k in smooth] + new, program.select(smooth) + self._compile(new)
 
-    def _read_options(self, rows: list[Row]) -> None:
-        """Give slots to the decisions in sets and in λ̄, which may be in no constraint."""
-        seen = set()
+    def _read_options(self, rows: list[Row]) -> list[Row]:
+        """Give slots to the decisions in sets and in λ̄. The new rows keep sets' sizes ≥ 0."""
+        seen, sizes = set(), {}
         for row in rows:
             options = [("lambda_bar", row.lambda_bar)] if id(row.lambda_bar) not in seen else []
             if row.pieces and id(row.pieces) not in seen:
                 for piece in row.pieces:
                     options += [("set", e) for e in (*(piece.shift or ()), *(piece.stretch or ()))]
+                    for size in filter(is_potentially_variable, piece.stretch or ()):
+                        sizes[id(size)] = Row(row.source, 0, size, dual_sign=0.0)
             seen |= {id(row.pieces), id(row.lambda_bar)}
             for what, expr in options:
                 for leaf in leaves_of(expr):
@@ -201,6 +204,7 @@ class _Reader:
                             "uncertain or a state. It may depend on decisions only."
                         )
                     self.walker.slot(leaf)
+        return list(sizes.values())
 
     def _read_bounds(
         self, decisions: list[Any], states: list[Any]

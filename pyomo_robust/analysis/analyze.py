@@ -1,0 +1,66 @@
+"""`analyze`: the worst cases of a design as it stands."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from pyomo_robust.analysis.report import RobustResults
+from pyomo_robust.errors import EvaluationError, RobustModelError, names
+from pyomo_robust.formulation.problem import Formulation
+from pyomo_robust.formulation.reader import formulate, logger, warn_of_unmarked
+from pyomo_robust.lower.curvature import too_small, update_interval_lambdas
+from pyomo_robust.lower.problem import Problem
+from pyomo_robust.lower.survey import Survey
+from pyomo_robust.parallel import Pool
+
+
+def analyze(
+    model: Any, feasibility_tol: float = 1e-6, seed: int = 0, executor: Executor | None = None
+) -> RobustResults:
+    """`results.robust` for the decisions as they stand, without optimising or changing the model.
+
+    Adjustable variables follow the rules of the last solve, or else stay at their values. For a
+    constraint that is violated, "proved" means that its `bound` is proved.
+
+    Raises:
+        RobustModelError: A decision has no value, or a constraint is undefined somewhere in its set.
+    """
+    formulation = formulate(model)
+    warn_of_unmarked(formulation)
+    problem, pool, surveys = as_it_stands(formulation, seed), Pool(executor), []
+    try:
+        with np.errstate(all="ignore"):
+            for family in problem.families:
+                if family.is_nominal:
+                    continue
+                site = problem.anchor(family, problem.values)
+                update_interval_lambdas(problem, family, site, may_fall=True)
+                surveys.append(survey := Survey(problem, family, site, [], feasibility_tol))
+                survey.run(pool)
+                if message := too_small(survey):
+                    survey.trusts_lambda = False
+                    logger.warning(message)
+    except EvaluationError as error:
+        raise RobustModelError(
+            f"At these decisions, {problem.explain(error)}. Shrink the set, or change the design."
+        ) from None
+    return RobustResults(surveys)
+
+
+def as_it_stands(formulation: Formulation, seed: int = 0) -> Problem:
+    """The problem with its decisions held at their values, and its nominal states solved."""
+    problem = Problem(formulation, seed, free=False)
+    if unset := [v for v in formulation.decisions if v.value is None]:
+        raise RobustModelError(
+            f"{names(unset)} has no value, so there is no design to look at. Solve the model, or "
+            "give each decision a value."
+        )
+    try:
+        with np.errstate(all="ignore"):
+            problem.values = problem.tightened(problem.with_states(problem.values))
+    except EvaluationError as error:
+        raise RobustModelError(
+            f"At the nominal point, {problem.explain(error)}. Give the states start values."
+        ) from None
+    return problem

@@ -1,0 +1,159 @@
+"""LU factors of the state Jacobian, in an order that follows its block-triangular structure.
+
+A discretised model is block triangular, with one block for each finite element. Only the diagonal
+blocks are factorised, so time and memory grow in proportion to the number of elements.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from pyomo_robust.errors import EvaluationError
+
+DENSE = 80  # up to this size, dense factors are the faster
+STAGE = 200  # smaller blocks are factorised together
+
+
+class Singular(EvaluationError):
+    """The Jacobian has no inverse."""
+
+    def __init__(self) -> None:
+        super().__init__("the Jacobian of the equations in the states is singular")
+
+
+class Pattern:
+    """A fixed sparsity pattern, which turns lists of entries into matrices. Repeats add up."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
+        keys, self.position = np.unique(rows * shape[1] + columns, return_inverse=True)
+        self.indices = (keys % max(shape[1], 1)).astype(np.int32)
+        self.indptr = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1]).astype(np.int32)
+        self.shape = shape
+
+    def data(self, entries: np.ndarray) -> np.ndarray:
+        """The stored values, row by row."""
+        return np.bincount(self.position, entries, len(self.indices)).astype(float, copy=False)
+
+    def matrix(self, entries: np.ndarray) -> sparse.csr_array:
+        """The matrix with these entries."""
+        return sparse.csr_array((self.data(entries), self.indices, self.indptr), self.shape)
+
+
+def blocks(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
+    """A label for each unknown, such that equation k reads no unknown with a higher one than k."""
+    graph = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+    labels = csgraph.connected_components(graph, connection="strong")[1]
+    # SciPy numbers the components in this order, but does not promise to.
+    return labels if (labels[rows] >= labels[columns]).all() else np.zeros(size, dtype=int)
+
+
+def stages(labels: np.ndarray, least: int) -> list[np.ndarray]:
+    """The unknowns in the order of solving, cut between blocks into runs of at least this size."""
+    order = np.argsort(labels, kind="stable")
+    cuts = [0]
+    for end in np.flatnonzero(np.diff(labels[order])) + 1:
+        if end - cuts[-1] >= least:
+            cuts.append(end)
+    return np.split(order, cuts[1:])
+
+
+class DenseLU:
+    """The factors of a small matrix."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        # Pivoting needs equations of like size.
+        largest = np.abs(matrix).max(axis=1, keepdims=True)
+        if not largest.all():
+            raise Singular
+        self.scale = 1 / largest
+        self.factors, self.pivots, info = lapack.dgetrf(matrix * self.scale)
+        if info:
+            raise Singular
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """J⁻¹ right, for a matrix with one right-hand side in each column."""
+        return lapack.dgetrs(self.factors, self.pivots, right * self.scale)[0]
+
+    def solve_transposed(self, right: np.ndarray) -> np.ndarray:
+        """J⁻ᵀ right."""
+        return lapack.dgetrs(self.factors, self.pivots, right, trans=1)[0] * self.scale
+
+
+class StagedLU:
+    """For each stage: its range, the factors of its diagonal block, and what lies left of that."""
+
+    def __init__(self, order: np.ndarray, parts: list[tuple[slice, Any, np.ndarray, Any]]) -> None:
+        self.order, self.parts = order, parts
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """J⁻¹ right, by forward substitution over the stages."""
+        work = right[self.order]
+        for part, factors, earlier, coupling in self.parts:
+            side = work[part] - coupling @ work[earlier] if len(earlier) else work[part]
+            live = side.any(axis=0)  # a control does not act on the time before it
+            if live.all():
+                work[part] = factors.solve(side, "T")
+            else:
+                work[part] = 0.0
+                work[part, live] = factors.solve(side[:, live], "T")
+        return self._restore(work)
+
+    def solve_transposed(self, right: np.ndarray) -> np.ndarray:
+        """J⁻ᵀ right, by backward substitution."""
+        work = right[self.order]
+        for part, factors, earlier, coupling in reversed(self.parts):
+            work[part] = factors.solve(work[part])
+            if len(earlier):
+                work[earlier] -= coupling.T @ work[part]
+        return self._restore(work)
+
+    def _restore(self, work: np.ndarray) -> np.ndarray:
+        result = np.empty(work.shape)
+        result[self.order] = work
+        return result
+
+
+class Factorizer:
+    """Factorises square matrices of one pattern, whose diagonal is full. It analyses that once."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
+        self.size = size
+        self.flat = rows * size + columns
+        if size <= DENSE:
+            return
+        runs = stages(blocks(rows, columns, size), STAGE)
+        self.order = np.concatenate(runs)
+        place = np.argsort(self.order)
+        rows, columns = place[rows], place[columns]
+        by_row = np.argsort(rows, kind="stable")
+        ends = np.cumsum([len(run) for run in runs])
+        self.plan = []
+        for run, end, own in zip(runs, ends, np.split(by_row, np.searchsorted(rows[by_row], ends))):
+            n, start = len(run), end - len(run)
+            inner, left = own[columns[own] >= start], own[columns[own] < start]
+            earlier, compact = np.unique(columns[left], return_inverse=True)
+            diagonal = Pattern(rows[inner] - start, columns[inner] - start, (n, n))
+            coupling = Pattern(rows[left] - start, compact, (n, len(earlier)))
+            self.plan.append((slice(start, end), inner, diagonal, left, earlier, coupling))
+
+    def __call__(self, entries: np.ndarray) -> DenseLU | StagedLU:
+        """The factors of the matrix with these entries."""
+        if not np.isfinite(entries).all():
+            raise EvaluationError("the equations have no finite derivatives in the states")
+        if self.size <= DENSE:
+            return DenseLU(np.bincount(self.flat, entries, self.size**2).reshape(self.size, -1))
+        parts = []
+        for part, inner, diagonal, left, earlier, coupling in self.plan:
+            # Rows stored as columns: SuperLU factorises the transpose, so that its pivots do not
+            # depend on how the equations are scaled.
+            arrays = (diagonal.data(entries[inner]), diagonal.indices, diagonal.indptr)
+            try:
+                factors = splu(sparse.csc_array(arrays, diagonal.shape), relax=1, panel_size=1)
+            except RuntimeError:
+                raise Singular from None
+            parts.append((part, factors, earlier, coupling.matrix(entries[left])))
+        return StagedLU(self.order, parts)

@@ -1,0 +1,203 @@
+"""Some rows as functions of some inputs q alone, with the states eliminated.
+
+With h(q, y) = 0, one factorisation of h_y gives everything:
+
+    Z = (I; -h_y⁻¹ h_q)      μ = -h_y⁻ᵀ F_yᵀ      ∇F = F′ Z      ∇²F = Zᵀ ∇²(F + μᵀh) Z
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_robust.errors import EvaluationError
+from pyomo_robust.evaluation.functions import Functions
+from pyomo_robust.evaluation.lu import DENSE, Pattern
+from pyomo_robust.evaluation.states import StateSystem
+from pyomo_robust.evaluation.tape import Program
+
+BATCH_VALUES = 500_000  # doubles in one batch of value vectors
+
+
+class _Block:
+    """The part of a list of entries that falls in one matrix; -1 marks an entry outside it."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
+        self.keep = np.flatnonzero((rows >= 0) & (columns >= 0))
+        self.rows, self.columns, self.shape = rows[self.keep], columns[self.keep], shape
+        self.flat = self.rows * shape[1] + self.columns
+
+    def dense(self, entries: np.ndarray) -> np.ndarray:
+        flat = np.bincount(self.flat, entries[self.keep], self.shape[0] * self.shape[1])
+        return flat.astype(float, copy=False).reshape(self.shape)
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return Pattern(self.rows, self.columns, self.shape)
+
+    def matrix(self, entries: np.ndarray) -> Any:
+        """Dense if it is small, and else sparse."""
+        if self.shape[0] * self.shape[1] <= DENSE**2:
+            return self.dense(entries)
+        return self._pattern.matrix(entries[self.keep])
+
+
+class System:
+    """The outputs of `program`, as functions of the slots `inputs`. It can be pickled."""
+
+    def __init__(
+        self, program: Program, states: StateSystem | None, inputs: np.ndarray, size: int
+    ) -> None:
+        self.functions = Functions(program)
+        self.states, self.inputs, self.size = states, inputs, size
+        self.state_slots = states.slots if states else np.zeros(0, dtype=int)
+        self.rows, self.read = self.functions.jacobian_pattern()
+        q, y = self._numbering(inputs), self._numbering(self.state_slots)
+        m, n_q, n_y = program.size, len(inputs), len(self.state_slots)
+        self.F_q = _Block(self.rows, q[self.read], (m, n_q))
+        if states:
+            self.F_y = _Block(self.rows, y[self.read], (m, n_y))
+            self.h_q = _Block(states.rows, q[states.read], (n_y, n_q))
+        self.work = program.work + (5 * states.functions.program.work if states else 0)
+
+    def _numbering(self, slots: np.ndarray) -> np.ndarray:
+        number = np.full(self.size, -1)
+        number[slots] = np.arange(len(slots))
+        return number
+
+    @cached_property
+    def second(self) -> tuple[np.ndarray, np.ndarray, _Block]:
+        """For second derivatives of (F, h): their outputs, the states in them, and their matrix."""
+        patterns = [self.functions.hessian_pattern()]
+        if self.states:
+            rows, first, second = self.states.functions.hessian_pattern()
+            patterns.append((rows + self.functions.size, first, second))
+        rows, first, second = (np.concatenate(parts) for parts in zip(*patterns))
+        curved = np.flatnonzero(np.isin(self.state_slots, first))
+        number = self._numbering(np.concatenate([self.inputs, self.state_slots[curved]]))
+        n = len(self.inputs) + len(curved)
+        return rows, curved, _Block(number[first], number[second], (n, n))
+
+
+class Point:
+    """A system at one value vector, whose states are solved. Derivatives are made on demand."""
+
+    def __init__(self, system: System, values: np.ndarray) -> None:
+        self.system, self.values = system, values
+        self.F = system.functions(values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # SuperLU's factors cannot be pickled; they are made again if they are needed.
+        return {k: v for k, v in self.__dict__.items() if k not in ("lu", "h_entries")}
+
+    @cached_property
+    def F_entries(self) -> np.ndarray:
+        return self.system.functions.jacobian(self.values)
+
+    @cached_property
+    def h_entries(self) -> np.ndarray:
+        assert self.system.states
+        return self.system.states.functions.jacobian(self.values)
+
+    @cached_property
+    def lu(self) -> Any:
+        """The factors of h_y."""
+        assert self.system.states
+        return self.system.states.factor(self.h_entries)
+
+    @cached_property
+    def sensitivity(self) -> np.ndarray:
+        """dy/dq."""
+        if not len(self.system.inputs):
+            return np.zeros((len(self.system.state_slots), 0))
+        return self.lu.solve(self.system.h_q.dense(-self.h_entries))
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """dF/dq, with one row for each output."""
+        gradient = self.system.F_q.dense(self.F_entries)
+        if self.system.states:
+            gradient += self.system.F_y.matrix(self.F_entries) @ self.sensitivity
+        return gradient
+
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        """μ, for the weighted sum of the outputs."""
+        if not self.system.states:
+            return np.zeros(0)
+        block = self.system.F_y
+        entries = _weighted(self.F_entries[block.keep], weights[block.rows])
+        right = np.bincount(block.columns, entries, block.shape[1])
+        return self.lu.solve_transposed(-right[:, None].astype(float))[:, 0]
+
+    def hessian(self, weights: np.ndarray, adjoint: np.ndarray | None = None) -> np.ndarray:
+        """d²(weightsᵀF)/dq²."""
+        system = self.system
+        rows, curved, block = system.second
+        entries = system.functions.hessian(self.values)
+        if not system.states:
+            return block.dense(_weighted(entries, weights[rows]))
+        entries = np.concatenate([entries, system.states.functions.hessian(self.values)])
+        weights = np.concatenate([weights, self.adjoint(weights) if adjoint is None else adjoint])
+        Z = np.vstack([np.eye(len(system.inputs)), self.sensitivity[curved]])
+        hessian = Z.T @ (block.matrix(_weighted(entries, weights[rows])) @ Z)
+        return (hessian + hessian.T) / 2
+
+    def magnitude(self, row: int, adjoint: np.ndarray) -> float:
+        """The size of the terms that make up one output, which sets its rounding error."""
+        system = self.system
+        own = system.rows == row
+        terms = np.abs(self.F_entries[own] * self.values[system.read[own]])
+        total = terms[np.isfinite(terms)].sum()
+        if system.states:
+            total += np.abs(adjoint) @ system.states.terms(self.values, self.h_entries)
+        return float(total)
+
+    def moved(self, q: np.ndarray, halvings: int = 3) -> "Point":
+        """The point at other inputs, with the states followed from here."""
+        system, here = self.system, self.values[self.system.inputs]
+        values = self.values.copy()
+        values[system.inputs] = q
+        if not system.states:
+            return Point(system, values)
+        lu = None
+        try:
+            lu = self.lu
+            values[system.state_slots] += np.nan_to_num(self.sensitivity @ (q - here), posinf=0)
+        except EvaluationError:
+            pass  # a singular point predicts nothing, but its states are still a start
+        try:
+            return Point(system, system.states.solve(values, lu, 6 if halvings else 25))
+        except EvaluationError:
+            if not halvings:
+                raise
+        return self.moved((here + q) / 2, halvings - 1).moved(q, halvings - 1)
+
+    def sample(self, Q: np.ndarray, tolerance: float = 1e-9) -> np.ndarray:
+        """The outputs at each row of Q; NaN where they or the states have no value."""
+        step = max(1, BATCH_VALUES // len(self.values))
+        parts = [self._sample(Q[k : k + step], tolerance) for k in range(0, len(Q), step)]
+        return np.concatenate(parts) if parts else np.zeros((0, len(self.F)))
+
+    def _sample(self, Q: np.ndarray, tolerance: float) -> np.ndarray:
+        system = self.system
+        batch = np.tile(self.values, (len(Q), 1))
+        batch[:, system.inputs] = Q
+        if not system.states:
+            return system.functions(batch)
+        try:
+            batch[:, system.state_slots] += (Q - self.values[system.inputs]) @ self.sensitivity.T
+            solved = system.states.solve_many(batch, self.lu, tolerance)
+        except EvaluationError:
+            solved = np.zeros(len(Q), dtype=bool)
+        F = system.functions(batch)
+        for k in np.flatnonzero(~solved):
+            try:
+                F[k] = self.moved(Q[k], halvings=2).F
+            except EvaluationError:
+                F[k] = np.nan
+        return F
+
+
+def _weighted(entries: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The product, in which a weight of zero also removes an infinite entry."""
+    return np.where(weights != 0, entries * weights, 0.0)

@@ -1,0 +1,1 @@
+"""The lower level: worst cases at fixed decisions, and how to find them."""

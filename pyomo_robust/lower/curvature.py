@@ -1,0 +1,77 @@
+"""λ̄: check one that the user gave, or find one by interval arithmetic."""
+
+import numpy as np
+
+from pyomo_robust.errors import EvaluationError, RobustModelError
+from pyomo_robust.lower.case import visit
+from pyomo_robust.lower.domain import Site
+from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.problem import Problem
+from pyomo_robust.lower.survey import Survey
+
+PROBES = 48  # points at which a given λ̄ is checked, where that is cheap
+
+
+def needed_at(site: Site, local: int) -> float:
+    """The least λ̄ that makes one row's overestimator concave at a site."""
+    if not site.domain.given.dim:
+        return 0.0
+    F_tt = site.hessian((np.arange(len(site.point.F)) == local).astype(float))[2]
+    return max(float(np.linalg.eigvalsh(F_tt)[-1]) / 2, 0.0)
+
+
+def too_small(survey: Survey) -> str | None:
+    """A message about the first given λ̄ that is seen to be too small, if there is one."""
+    family, center, rows = survey.family, survey.center, survey.problem.formulation.rows
+    given = [k for k, row in enumerate(family.rows) if rows[row].lambda_bar is not None]
+    if not given:
+        return None
+    sites = [center]
+    if family.is_cheap and not family.is_affine:
+        for domain, points in zip(family.domains, family.samples(PROBES)):
+            for t in points:
+                try:
+                    sites.append(visit(family, center, center.x, t, domain))
+                except EvaluationError:
+                    continue
+    lambda_bar, tracked = family.lambda_bar(center.x), {case.local for case in survey.cases}
+    for local in given:
+        if local not in tracked and len(given) > PROBES:
+            continue
+        cases = [case for case in survey.cases if case.local == local]
+        needed = max(needed_at(site, local) for site in sites + [case.site for case in cases])
+        noise = 1e-12 * max((case.magnitude for case in cases), default=1.0)
+        if needed > lambda_bar[local] * (1 + 1e-6) + noise:
+            return (
+                f"lambda_bar = {lambda_bar[local]:.6g} of '{rows[family.rows[local]].name}' is too "
+                f"small: a curvature of {2 * needed:.6g} was found, which needs lambda_bar ≥ "
+                f"{needed:.6g}. Raise it, or leave it out to solve the exact problem."
+            )
+    return None
+
+
+def update_interval_lambdas(problem: Problem, family: Family, site: Site, may_fall: bool) -> bool:
+    """Set each λ̄ that is "interval" to what holds at the site's decisions. True if one changed."""
+    rows = [problem.formulation.rows[k] for k in family.rows]
+    chosen = np.flatnonzero([isinstance(row.lambda_bar, str) for row in rows])
+    if not len(chosen):
+        return False
+    from pyomo_robust.bounds.curvature import curvature_bound
+
+    survey = Survey(problem, family, site, [], 0.0)
+    claims = (survey.claim(domain, chosen, np.zeros(len(chosen))) for domain in family.domains)
+    proved = np.max([curvature_bound(claim) for claim in claims], axis=0)
+    if not np.isfinite(proved).all():
+        raise RobustModelError(
+            f"'{rows[chosen[np.isfinite(proved).argmin()]].name}' has lambda_bar='interval', but "
+            "interval arithmetic finds no bound on its curvature: that is infinite, or the states "
+            "are too many. Give a number, or leave lambda_bar out."
+        )
+    old = family.fixed_lambda[chosen]
+    if (proved <= old).all() and not (may_fall and (proved < old * (1 - 1e-4)).any()):
+        return False
+    # A little more than is needed lets the decisions settle without a further change.
+    family.fixed_lambda[chosen] = (
+        proved * (1 + 1e-9) if may_fall else np.maximum(old, proved * 1.01)
+    )
+    return True

@@ -1,0 +1,187 @@
+"""The state of the iteration: the trust radius, the counters, and when to stop."""
+
+import numpy as np
+
+from pyomo_robust.errors import EvaluationError
+from pyomo_robust.lower.case import ROUNDING, Case
+from pyomo_robust.lower.problem import Problem
+from pyomo_robust.lower.survey import row_tolerance
+from pyomo_robust.scbp.hessian import BFGS, Exact
+from pyomo_robust.scbp.iterate import Iterate, kind, prune, settle, widen
+from pyomo_robust.scbp.line_search import LineSearch, Move
+from pyomo_robust.scbp.merit import Merit, kkt_error
+from pyomo_robust.scbp.options import Options
+from pyomo_robust.scbp.proposal import Proposer
+from pyomo_robust.scbp.scales import Scales
+from pyomo_robust.scbp.status import Clock, Condition, Stop
+from pyomo_robust.scbp.step import Step
+from pyomo_robust.subsolvers import choose
+
+LEAST_RADIUS, MOST_RADIUS = 1e-12, 100.0
+MOST_LESSONS = {True: 6, False: 2}  # subproblems with new cuts in one iteration, if cheap or not
+MOST_FAILURES = 3  # line searches in a row
+MOST_IDLE = 8  # iterations that neither lower the merit function nor halve the KKT error
+DIVERGED = 1e15
+
+
+class Control:
+    """Carries the steps of the loop out, and adapts the trust region to how they went."""
+
+    def __init__(self, problem: Problem, options: Options, clock: Clock) -> None:
+        formulation = problem.formulation
+        self.options, self.clock = options, clock
+        self.scales = Scales(formulation.lower, formulation.upper, len(formulation.rows))
+        self.hessian = BFGS() if options.hessian == "bfgs" else Exact()
+        subsolver = choose(options.subsolver or "clarabel")
+        self.proposer = Proposer(
+            formulation.lower, formulation.upper, self.scales, self.hessian, subsolver, clock
+        )
+        start = np.abs(np.nan_to_num(problem.values[problem.decisions]))
+        self.horizon = np.maximum(DIVERGED, 1e6 * start)
+        self.iterations = self.returns = 0
+        self.failure: EvaluationError | None = None
+        self._prepared: np.ndarray | None = None
+        self._objective = 0.0
+        self._forget_trouble()
+
+    def _forget_trouble(self) -> None:
+        self.lessons = self.failures = self.idle = 0
+        self.least_error = np.inf
+
+    def tolerance(self, case: Case) -> float:
+        """By how much this case's row may be violated in the end."""
+        size = max(case.magnitude, self.scales.rows[case.row])
+        return float(row_tolerance(self.options.feasibility_tol, size))
+
+    def finest(self, case: Case) -> float:
+        """How exactly a lower-level problem must be solved for the KKT test to pass."""
+        wanted = self.options.tol * self.scales.objective(self._objective) / max(case.chi, 1e-300)
+        if not case.is_objective:
+            wanted = min(wanted, self.options.tol * self.scales.row(case.row))
+        return 0.02 * min(wanted, self.tolerance(case))
+
+    def propose(self, iterate: Iterate) -> tuple[Iterate, Step]:
+        """Solve the subproblem. The iterate comes back with cases for rows that the step met."""
+        self._objective = iterate.objective
+        if self._prepared is not iterate.x:
+            self.proposer.prepare(iterate)
+            self._prepared = iterate.x
+        return self.proposer.propose(iterate, self._roughly)
+
+    def _roughly(self, case: Case) -> float:
+        change = np.abs(case.gradient[0]) @ self.scales.x * min(self.proposer.last_length, 1) ** 2
+        return max(1e-3 * float(change), self.finest(case))
+
+    def kkt_error(self, iterate: Iterate, step: Step) -> float:
+        proposer = self.proposer
+        return kkt_error(iterate, step, proposer.K, self.scales, proposer.lower, proposer.upper)
+
+    def violated(self, iterate: Iterate, share: float = 0.1) -> list[Case]:
+        """The cases that exceed this share of their tolerance, by more than rounding error."""
+
+        def exceeds(case: Case) -> bool:
+            if case.is_equality:
+                return abs(case.value) > share * self.tolerance(case) + ROUNDING * case.magnitude
+            margin = max(case.family.offsets[case.local], 0.0) / 2
+            noise = ROUNDING * case.magnitude * (not margin)
+            return case.value + case.excess > share * self.tolerance(case) + margin + noise
+
+        return [case for case in iterate.cases if not case.is_objective and exceeds(case)]
+
+    def has_diverged(self, iterate: Iterate) -> bool:
+        return bool((np.abs(iterate.x) > self.horizon).any()) or iterate.objective < -1e40
+
+    def is_stuck(self) -> bool:
+        return self.failures >= MOST_FAILURES or self.idle >= MOST_IDLE
+
+    def is_least_infeasible(self, step: Step) -> bool:
+        """Whether the step is elastic at any price, and cannot lessen the violation."""
+        if not (step.is_elastic and self.proposer.at_top_price):
+            return False
+        merit = Merit(step)
+        reach = min(self.proposer.radius, 1.0) if step.length > 0.99 else 1.0
+        return self.is_stuck() or merit.decrease(step) <= 1e-7 * reach * merit.violation(
+            step.values
+        )
+
+    def has_stopped(self, iterate: Iterate, step: Step, error: float) -> bool:
+        """Whether the iteration has converged, or can go no further."""
+        if error < self.least_error / 2:
+            self.least_error, self.idle = error, 0
+        if error <= self.options.tol and not self.violated(iterate):
+            return True
+        return self.is_stuck() or self.has_diverged(iterate) or self.is_least_infeasible(step)
+
+    def resume(self, outcome: Iterate | Move) -> tuple[Iterate, Move | None]:
+        """Go on after a stop: with new cases, or from a better point."""
+        self.returns += 1
+        if self.returns > self.options.max_iter + 20:
+            raise self._out_of_iterations()
+        self._forget_trouble()
+        self.proposer.radius = max(self.proposer.radius, 0.1)
+        if isinstance(outcome, Iterate):
+            return outcome, None
+        self._count()
+        self.proposer.last_length = 1.0
+        return outcome.iterate.plus([]), outcome
+
+    def line_search(self, iterate: Iterate, step: Step) -> tuple[Iterate, Move | None]:
+        """The next iterate and the move to it; or the same x, to be tried again with more care."""
+        if self.iterations >= self.options.max_iter:
+            raise self._out_of_iterations()
+        search = LineSearch(iterate, step, self.proposer, self.finest)
+        cheap = all(kind(family) != "costly" for family in iterate.sites)
+        outcome = search.run(may_learn=self.lessons < MOST_LESSONS[cheap])
+        self.failure = search.failure
+        if isinstance(outcome, list):
+            self.lessons += 1
+            if self.lessons > 2:
+                self._set_radius(self.proposer.radius * step.length / 2)
+            return iterate.plus(outcome), None
+        self.lessons = 0
+        if outcome is None:
+            self.failures += 1
+            self._set_radius(self.proposer.radius * step.length * 1e-3)
+            cases = [settle(case, self.finest) for case in iterate.cases]
+            return widen(Iterate(iterate.x, cases, iterate.sites), self.finest).plus([]), None
+        self._count()
+        self.failures = 0
+        gain = search.merit.here - search.merit(outcome.iterate.cases)
+        slight = search.merit.noise + 1e-3 * self.options.tol * self.scales.objective(
+            self._objective
+        )
+        self.idle = self.idle + 1 if gain <= slight else 0
+        self._adapt(outcome)
+        return prune(self._inherit(iterate, outcome)), outcome
+
+    def _inherit(self, iterate: Iterate, move: Move) -> Iterate:
+        """Pass the step's multipliers on to the cases at the new point."""
+        after = move.iterate.cases[: len(iterate.cases)]
+        for case, chi in zip(after, move.step.chi):
+            case.chi, case.idle = chi, 0 if chi else case.idle + 1
+        self.hessian.update(iterate.cases, after, self.scales.x)
+        return move.iterate
+
+    def _adapt(self, move: Move) -> None:
+        radius = self.proposer.radius
+        taken = self.proposer.last_length = radius * move.step.length * move.length
+        if move.length < 1:
+            self._set_radius(2 * taken)
+        elif move.ratio < 0.2:
+            self._set_radius(taken / 2)
+        elif move.step.length > 0.9:
+            self._set_radius(radius * (5 if move.ratio > 0.75 else 1.5))
+        else:  # a radius far above the steps costs the subproblem its precision
+            self._set_radius(min(radius, max(1e3 * taken, 1e-3)))
+
+    def _set_radius(self, radius: float) -> None:
+        self.proposer.radius = float(np.clip(radius, LEAST_RADIUS, MOST_RADIUS))
+
+    def _count(self) -> None:
+        if self.iterations >= self.options.max_iter:
+            raise self._out_of_iterations()
+        self.iterations += 1
+
+    def _out_of_iterations(self) -> Stop:
+        message = f"The limit of {self.options.max_iter} iterations was reached. Raise max_iter."
+        return Stop(Condition.iterationLimit, message)

@@ -1,0 +1,149 @@
+"""One iterate: the decisions, and a lower-level point for each worst case that matters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_robust.errors import EvaluationError
+from pyomo_robust.lower.case import Case, Undefined, ascend, first_case, merged, visit
+from pyomo_robust.lower.domain import Site
+from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.search import QUICK, scan
+from pyomo_robust.parallel import Pool
+
+# How many rows of one family get a case at a time. The others wait until they are violated.
+AT_ONCE = {"nominal": 200, "cheap": 16, "costly": 3}
+# For how many iterations a case without a multiplier is kept.
+PATIENCE = {"nominal": 3, "cheap": 6, "costly": 1}
+
+Accuracy = Callable[[Case], float]
+
+
+def kind(family: Family) -> str:
+    """What one more case of this family costs. Nominal cases share one evaluation."""
+    return "nominal" if family.is_nominal else "cheap" if family.is_cheap else "costly"
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """`sites` has a site at x for each family. `hole` is a point where a row has no value."""
+
+    x: np.ndarray
+    cases: list[Case]
+    sites: dict[Family, Site]
+    hole: Undefined | None = None
+
+    @property
+    def objective(self) -> float:
+        """The worst value of the objective that is known."""
+        return max((case.H for case in self.cases if case.is_objective), default=0.0)
+
+    def of(self, family: Family) -> list[Case]:
+        return [case for case in self.cases if case.family is family]
+
+    def untracked(self, family: Family) -> np.ndarray:
+        """A mask of the family's rows that have no case."""
+        mask = np.ones(len(family.rows), dtype=bool)
+        mask[[case.local for case in self.of(family)]] = False
+        return mask
+
+    def plus(self, cases: Sequence[Case]) -> "Iterate":
+        return replace(self, cases=merged([*self.cases, *cases]))
+
+
+def settle(case: Case, accuracy: Accuracy) -> Case:
+    """The case at its maximiser, as exactly as the upper level needs it."""
+    return ascend(case, accuracy(case), -np.inf if case.is_objective else 0.0)
+
+
+def advance(
+    current: Iterate, x: np.ndarray, dts: Sequence[np.ndarray | None], accuracy: Accuracy
+) -> Iterate:
+    """The iterate at x: each t takes its step Δt, and further lower-level steps if it must."""
+    shared: dict[Site, Site] = {}
+    cases = []
+    for case, dt in zip(current.cases, dts):
+        if case.moves:
+            cases.append(settle(case.moved(x, dt), accuracy))
+            continue
+        if case.site not in shared:
+            shared[case.site] = visit(case.family, case.site, x, case.t)
+        cases.append(case.at(shared[case.site]))
+    sites = {case.family: case.site for case in reversed(cases)}
+    for family, site in current.sites.items():
+        if family not in sites:
+            sites[family] = visit(family, site, x, site.domain.region.inside)
+    return Iterate(x, cases, sites)
+
+
+def widen(iterate: Iterate, accuracy: Accuracy) -> Iterate:
+    """Add a case wherever a quick sample of a set beats those there are. The old ones stay first."""
+    new, hole = [], None
+    for family, site in iterate.sites.items():
+        if kind(family) == "costly":
+            continue
+        found = scan(family, site, QUICK, Pool())
+        hole = hole or found.undefined()
+        best, where = found.H.max(axis=0), found.H.argmax(axis=0)
+        known = -family.offsets
+        cases = iterate.of(family)
+        known[[case.local for case in cases]] = -np.inf
+        for case in cases:
+            known[case.local] = max(known[case.local], case.H + accuracy(case) + case.excess)
+        beaten = np.flatnonzero(best > known)
+        for local in beaten[np.argsort(-best[beaten])][: AT_ONCE[kind(family)]]:
+            new += attempt(lambda: found.case(local, where[local]), accuracy)  # noqa: B023
+        new += _freed_cuts(cases, accuracy)
+    return replace(iterate, cases=iterate.cases + new, hole=hole)
+
+
+def _freed_cuts(cases: list[Case], accuracy: Accuracy) -> list[Case]:
+    """A cut that is worse than all of its row's maximisers lies on the slope of another."""
+    top: dict[int, Case] = {}
+    for case in sorted(cases, key=lambda c: c.H + (0 if c.is_cut else c.excess + accuracy(c))):
+        top[case.row] = case
+    cuts = [cut for cut in top.values() if cut.is_cut and len(cut.t)]
+    return [new for c in cuts for new in attempt(lambda: Case(c.family, c.local, c.site), accuracy)]  # noqa: B023
+
+
+def attempt(make: Callable[[], Case], accuracy: Accuracy) -> list[Case]:
+    """A list with the new case, settled; an empty one if it cannot be evaluated."""
+    try:
+        case = make()
+        case.gradient  # noqa: B018
+        return [settle(case, accuracy)]
+    except EvaluationError:
+        return []
+
+
+def activate(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Case]:
+    """Cases for the rows without one that the step would violate, by their linearisation."""
+    new = []
+    for family, site in iterate.sites.items():
+        untracked = iterate.untracked(family)
+        if not untracked.any():
+            continue
+        worst = family.linear_worst(site, dx)
+        excess = np.where(untracked, worst.max(axis=1) + family.offsets, 0.0)
+        violated = np.flatnonzero(excess > 0)
+        size = np.abs(site.point.F[violated] - excess[violated]) + excess[violated]
+        order = np.lexsort((-excess[violated], -np.round(excess[violated] / size, 1)))
+        for local in violated[order][: AT_ONCE[kind(family)]]:
+            new += attempt(lambda: first_case(family, site, local, worst[local]), accuracy)  # noqa: B023
+    return new
+
+
+def prune(iterate: Iterate) -> Iterate:
+    """Drop the cases that have long been inactive. A row near its limit keeps its worst."""
+    cases = merged(iterate.cases)
+    top: dict[int, Case] = {case.row: case for case in sorted(cases, key=lambda c: c.value)}
+
+    def stays(case: Case) -> bool:
+        cost = kind(case.family)
+        if case.is_equality or case.idle <= PATIENCE[cost]:
+            return True
+        few = len(case.family.rows) <= AT_ONCE[cost]
+        return top[case.row] is case and (few or case.is_objective or case.value > 0)
+
+    return replace(iterate, cases=[case for case in cases if stays(case)])

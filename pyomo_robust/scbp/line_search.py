@@ -1,0 +1,134 @@
+"""Armijo's rule (91), with two remedies before the step is shortened.
+
+A poor full step has one of three causes. The worst case jumped elsewhere: then its point is kept as
+a cut, and the subproblem is solved again. The constraints bend (the Maratos effect): then a
+second-order correction mends the step. Or the step is simply too long.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_robust.errors import EvaluationError
+from pyomo_robust.lower.case import Case, distance, visit
+from pyomo_robust.scbp.iterate import Accuracy, Iterate, advance, settle, widen
+from pyomo_robust.scbp.merit import Merit, levels, upper_values
+from pyomo_robust.scbp.proposal import Proposer
+from pyomo_robust.scbp.step import Step
+
+ARMIJO = 1e-2
+MOST_BACKTRACKS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """An accepted trial. `ratio` is the decrease in the merit function over the promised one."""
+
+    iterate: Iterate
+    step: Step
+    length: float
+    ratio: float
+
+
+class LineSearch:
+    """The search along one step. `failure` is the last evaluation that failed, if any."""
+
+    def __init__(self, iterate: Iterate, step: Step, proposer: Proposer, finest: Accuracy) -> None:
+        self.iterate, self.step, self.proposer, self.finest = iterate, step, proposer, finest
+        self.merit = Merit(step)
+        self.promised = max(self.merit.decrease(step), 0.0)
+        self.failure: EvaluationError | None = None
+
+    def accuracy(self, case: Case, length: float = 1.0) -> float:
+        """The lower level need only be exact next to the decrease that is at stake."""
+        return max(0.02 * length * self.promised / self.merit.weight(case), self.finest(case))
+
+    def run(self, may_learn: bool) -> Move | list[Case] | None:
+        """A move; or new cases, with which to propose again; or None if no step length serves."""
+        step = self.step
+        trial = self.trial(step, 1.0)
+        if move := self._accepted(trial, step, 1.0):
+            return move
+        if trial is not None:
+            if may_learn and (cuts := self._lessons(trial)):
+                return cuts
+            actual = np.array(upper_values(trial.cases[: len(step.values)]))
+            second = self.proposer.corrected(self.iterate, step, actual)
+            if 0 < np.abs(second.d - step.d).max(initial=0) < 0.7 * step.length:
+                if move := self._accepted(self.trial(second, 1.0), second, 1.0):
+                    return move
+        length = self._shorter(trial, 1.0)
+        if step.plain is not None:  # only the QCQP's step is sure to descend (Theorem 2)
+            if np.abs(step.plain.d - step.d).max() > 0.3 * step.length:
+                length = min(1.0, length * step.length / max(step.plain.length, 1e-300))
+            step, self.promised = step.plain, max(self.merit.decrease(step.plain), 0.0)
+        for _ in range(MOST_BACKTRACKS):
+            trial = self.trial(step, length)
+            if move := self._accepted(trial, step, length):
+                return move
+            length = self._shorter(trial, length)
+        return None
+
+    def trial(self, step: Step, length: float) -> Iterate | None:
+        """The iterate after this much of a step; None if it cannot be evaluated."""
+        self.proposer.clock.left()
+        lower, upper = self.proposer.lower, self.proposer.upper
+        x = self.iterate.x + length * step.dx
+        near = 4e-16 * np.abs(self.iterate.x)
+        x = np.where(x <= lower + near, lower, np.where(x >= upper - near, upper, x))
+        dts = [None if dt is None else length * dt for dt in step.dts]
+        try:
+            trial = advance(self.iterate, x, dts, lambda case: self.accuracy(case, length))
+            trial = widen(trial, lambda case: self.accuracy(case, length))
+            if trial.hole and not self.iterate.hole:
+                raise trial.hole
+            for case in trial.cases:
+                case.gradient  # noqa: B018 (the next subproblem needs it)
+        except EvaluationError as error:
+            self.failure = error
+            return None
+        return trial
+
+    def _accepted(self, trial: Iterate | None, step: Step, length: float) -> Move | None:
+        if trial is None:
+            return None
+        decrease, promised = self.merit.here - self.merit(trial.cases), length * self.promised
+        allowance = self.merit.noise + sum(
+            abs(case.chi) * self.finest(case) for case in self.iterate.cases if case.moves
+        )
+        if decrease + allowance < ARMIJO * promised:
+            return None
+        return Move(trial, step, length, decrease / promised if promised > allowance else 1.0)
+
+    def _shorter(self, trial: Iterate | None, length: float) -> float:
+        """The minimum of the parabola through what is known, within limits."""
+        if trial is None:
+            return length / 4
+        promised = length * self.promised
+        shortfall = self.merit(trial.cases) - self.merit.here + promised
+        return length * float(np.clip(promised / (2 * shortfall), 0.1, 0.5))
+
+    def _lessons(self, trial: Iterate) -> list[Case]:
+        """The trial's worst points, at the current decisions, where they correct the model."""
+        model = levels(self.iterate.cases, self.step.values)
+        worst = {case.row: case for case in sorted(trial.cases, key=lambda c: c.value)}
+        new = []
+        for row, case in worst.items():
+            level = model.get(-1 if case.is_objective else row, 0.0)
+            surprise = case.value - level
+            if self.merit.weight(case) * surprise <= 0.1 * self.promised:
+                continue
+            if any(distance(case, old) < 1e-4 for old in self.iterate.cases):
+                continue
+            try:
+                origin = self.iterate.sites[case.family]
+                if not case.family.is_nominal:
+                    origin = visit(case.family, origin, origin.x, case.t, case.site.domain)
+                cut = Case(case.family, case.local, origin, is_cut=len(case.t) > 0)
+                if cut.value + cut.gradient[0] @ self.step.dx - level < 0.3 * surprise:
+                    continue
+                climber = settle(Case(case.family, case.local, origin), self.accuracy)
+            except EvaluationError:
+                continue
+            new += [climber, cut] if distance(climber, cut) > 1e-3 else [climber]
+        return new

@@ -1,0 +1,44 @@
+"""Sequential convex bilevel programming (Houska & Diehl, Math. Program. 2012).
+
+Equation numbers in this package are the paper's. docs/method.md defines the symbols.
+"""
+
+from collections.abc import Iterator
+
+from pyomo_robust.lower.problem import Problem
+from pyomo_robust.scbp.control import Control
+from pyomo_robust.scbp.ending import Ending, Solution
+from pyomo_robust.scbp.history import Iteration, record
+from pyomo_robust.scbp.line_search import Move
+from pyomo_robust.scbp.options import Options
+from pyomo_robust.scbp.start import start
+from pyomo_robust.scbp.status import Clock
+
+
+def scbp(problem: Problem, options: Options, clock: Clock) -> Iterator[Iteration | Solution]:
+    """Yield each iteration, and then the solution. Raises `Stop` if there is none."""
+    control = Control(problem, options, clock)
+    ending = Ending(problem, control)
+    iterate = start(problem, clock)  # x, and a lower-level point w for each worst case
+    move: Move | None = None
+    while True:
+        # The min-max subproblem (44): Δx from the dual QCQP, and each Δw from its lower QP (43).
+        iterate, step = control.propose(iterate)
+
+        # The KKT test (102).
+        error = control.kkt_error(iterate, step)
+        if move:
+            yield record(problem, control.iterations, iterate, move, error)
+
+        if control.has_stopped(iterate, step, error):
+            # Stationary for the worst cases that are known. Now search and bound the whole sets.
+            outcome = ending.examine(iterate, step, error)
+            if isinstance(outcome, Solution):
+                if not control.iterations:
+                    yield record(problem, 0, iterate, Move(iterate, step, 0.0, 1.0), error)
+                yield outcome
+                return
+            iterate, move = control.resume(outcome)
+        else:
+            # Armijo's rule (91) on the merit function (61).
+            iterate, move = control.line_search(iterate, step)

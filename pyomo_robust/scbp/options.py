@@ -1,0 +1,60 @@
+"""The solver's options, declared once for both of Pyomo's interfaces."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+from pyomo.common.config import Bool, ConfigValue, In, NonNegativeInt
+from pyomo.contrib.solver.common.config import SolverConfig
+
+
+def _tolerance(given: Any) -> float:
+    if not 0 < float(given) < inf:
+        raise ValueError(f"expected a finite number above 0, but received {given!r}")
+    return float(given)
+
+
+def _executor(given: Any) -> Any:
+    if not callable(getattr(given, "submit", None)) or hasattr(given, "get_executor"):
+        raise ValueError("expected a concurrent.futures.Executor; for Dask, client.get_executor()")
+    return given
+
+
+_OWN: dict[str, tuple[Any, Any, str]] = {
+    "max_iter": (200, NonNegativeInt, "The most iterations to take."),
+    "tol": (1e-7, _tolerance, "The tolerance on the relative KKT error."),
+    "feasibility_tol": (1e-6, _tolerance, "By how much a constraint may be exceeded on its set."),
+    "hessian": ("exact", In(["exact", "bfgs"]), "The upper-level Hessian."),
+    "subsolver": (None, None, "'clarabel' (the default), 'ipopt', 'gurobi' or any Pyomo solver."),
+    "executor": (None, _executor, "A concurrent.futures.Executor for independent work."),
+    "seed": (0, NonNegativeInt, "The seed of the search for worst cases."),
+    "counterpart": (True, Bool, "Solve a model that is affine in w by its exact counterpart."),
+}
+
+
+def declare() -> SolverConfig:
+    """Pyomo's standard options and ours."""
+    config = SolverConfig()
+    for name, (default, domain, description) in _OWN.items():
+        config.declare(name, ConfigValue(default, domain, description))
+    return config
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of one solve."""
+
+    max_iter: int
+    tol: float
+    feasibility_tol: float
+    hessian: str
+    subsolver: Any
+    executor: Executor | None
+    seed: int
+    counterpart: bool
+    time_limit: float | None
+
+    @classmethod
+    def read(cls, config: Any) -> "Options":
+        return cls(**{name: config[name] for name in (*_OWN, "time_limit")})

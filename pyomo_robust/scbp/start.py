@@ -1,0 +1,165 @@
+"""The first iterate: decisions at which the model can be evaluated, and first worst cases."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from pyomo.core import ConcreteModel, ConstraintList
+
+from pyomo_robust.errors import EvaluationError
+from pyomo_robust.evaluation.startup import guesses
+from pyomo_robust.lower.case import Case, first_case
+from pyomo_robust.lower.curvature import update_interval_lambdas
+from pyomo_robust.lower.domain import Site
+from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.problem import Problem
+from pyomo_robust.lower.search import QUICK, scan
+from pyomo_robust.modeling.values import keeping_values
+from pyomo_robust.parallel import Pool
+from pyomo_robust.scbp.iterate import AT_ONCE, Accuracy, Iterate, attempt, kind, settle, widen
+from pyomo_robust.scbp.status import Clock, Condition, Stop
+from pyomo_robust.subsolvers import choose
+
+FIRST_PEAKS = 4
+
+
+def start(problem: Problem, clock: Clock) -> Iterate:
+    """The iterate at the model's values or, if it is undefined there, at the next best guess."""
+    first_error: EvaluationError | None = None
+    fallback = None
+    made_up = np.isnan(problem.values[problem.decisions]).any()
+    for values in _candidates(problem, clock):
+        clock.left()
+        try:
+            values = problem.tightened(problem.with_states(values))
+            sites = {family: problem.anchor(family, values) for family in problem.families}
+            iterate = _first_cases(problem, values[problem.decisions], sites)
+        except EvaluationError as error:
+            first_error = first_error or error
+            continue
+        lower, upper = problem.state_bounds if made_up else (-np.inf, np.inf)
+        states = values[problem.state_slots]
+        sensible = ((states >= lower - 1e-6) & (states <= upper + 1e-6)).all()
+        if sensible and all(site.smooth is site.point for site in sites.values()):
+            return iterate
+        fallback = fallback or iterate
+    if fallback:
+        return fallback
+    assert first_error
+    raise Stop(
+        Condition.error,
+        f"The model cannot be evaluated at its start: {problem.explain(first_error)}. "
+        "Give start values, or bounds that keep it defined.",
+    )
+
+
+def _candidates(problem: Problem, clock: Clock) -> Iterator[np.ndarray]:
+    lower, upper = problem.formulation.lower, problem.formulation.upper
+    given = problem.values[problem.decisions]
+    missing = np.isnan(given)
+
+    def at(x: np.ndarray) -> np.ndarray:
+        values = problem.values.copy()
+        values[problem.decisions] = x
+        return values
+
+    plain = np.clip(np.where(missing, 0.0, given), lower, upper)
+    push = 1e-2 * np.minimum(np.maximum(np.abs(plain), 1), upper - lower)
+    inside = np.where(plain == lower, plain + push, np.where(plain == upper, plain - push, plain))
+    yield at(np.where(missing, inside, plain))
+    if not np.array_equal(inside[~missing], plain[~missing]):
+        yield at(inside)
+    if len(problem.state_slots):
+        yield from _nominally_feasible(problem, clock)
+    open_to_guess = missing | (given == 0)
+    for guess in islice(guesses(lower, upper), 6 if open_to_guess.any() else 0):
+        yield at(np.where(open_to_guess, guess, inside))
+
+
+def _nominally_feasible(problem: Problem, clock: Clock) -> Iterator[np.ndarray]:
+    """A point of the nominal model, from Ipopt, which can move decisions and states together."""
+    formulation = problem.formulation
+    model = ConcreteModel()
+    model.rows = ConstraintList()
+    for row in (*formulation.rows, *formulation.equations):
+        if not row.is_objective and getattr(row.expr, "is_potentially_variable", bool)():
+            model.rows.add(row.expr == 0 if row.is_equality else row.expr <= 0)
+    variables: list[Any] = [*formulation.decisions, *formulation.states]
+    with keeping_values(variables):
+        usable = choose("scbp_ipopt").solve(model, clock.left()).usable
+        found = np.array([variable.value for variable in variables], dtype=float)
+    if usable:
+        values = problem.values.copy()
+        values[np.concatenate([problem.decisions, problem.state_slots])] = found
+        x = np.nan_to_num(values[problem.decisions])
+        values[problem.decisions] = np.clip(x, formulation.lower, formulation.upper)
+        yield values
+
+
+def _roughly(case: Case) -> float:
+    swing = float(np.abs(case.gradient[1]).sum())
+    return 1e-3 * swing + 1e-7 * case.magnitude
+
+
+def _first_cases(problem: Problem, x: np.ndarray, sites: dict[Family, Site]) -> Iterate:
+    cases = []
+    for family, site in sites.items():
+        update_interval_lambdas(problem, family, site, may_fall=True)
+        for local in np.flatnonzero(~np.isfinite(site.point.F)):
+            Case(family, local, site)  # raises, with the row's name
+        cases += _recalled(problem, family, site) or _found(family, site, _roughly)
+    return widen(Iterate(x, cases, sites), _roughly).plus([])
+
+
+def _found(family: Family, site: Site, accuracy: Accuracy) -> list[Case]:
+    few = len(family.rows) <= AT_ONCE[kind(family)]
+    rows = np.flatnonzero(family.is_objective | family.is_equality | few)
+    estimates = family.linear_worst(site)
+    sample = None
+    if kind(family) == "cheap" and not family.is_affine:
+        sample = scan(family, site, QUICK, Pool())
+    cases = []
+    for local in rows:
+        own = attempt(lambda: first_case(family, site, local, estimates[local]), accuracy)  # noqa: B023
+        for k in sample.peaks(local, own, FIRST_PEAKS) if sample else ():
+            own += attempt(lambda: sample.case(local, k), accuracy)  # type: ignore[union-attr] # noqa: B023
+        cases += own or [settle(Case(family, local, site), accuracy)]
+        cases[-1].gradient  # noqa: B018 (raises if there is none)
+    if objectives := [case for case in cases if case.is_objective]:
+        max(objectives, key=lambda case: case.H).chi = 1.0
+    return cases
+
+
+def _signature(problem: Problem, x: np.ndarray) -> tuple[Any, ...]:
+    rows = tuple(id(row.source) for row in problem.formulation.rows)
+    shapes = tuple((len(f.rows), *(d.given.dim for d in f.domains)) for f in problem.families)
+    return rows, shapes, x.tobytes()
+
+
+def keep_for_next_solve(problem: Problem, iterate: Iterate) -> None:
+    """Note the worst cases and multipliers, for a solve that starts from this solution."""
+    cases = [
+        (case.row, case.family.domains.index(case.site.domain), case.t, case.chi, case.is_cut)
+        for case in iterate.cases
+    ]
+    problem.formulation.kept["cases"] = (_signature(problem, iterate.x), cases)
+
+
+def _recalled(problem: Problem, family: Family, site: Site) -> list[Case]:
+    signature, kept = problem.formulation.kept.get("cases", (None, ()))
+    if signature != _signature(problem, site.x):
+        return []
+    local_of, cases = {row: k for k, row in enumerate(family.rows)}, []
+    for row, piece, t, chi, is_cut in kept:
+        domain = family.domains[piece] if row in local_of else None
+        if domain is None or len(t) != domain.region.dim:
+            continue
+        try:
+            there = site if family.is_nominal else site.moved(site.x, domain.projected(t), domain)
+            cases.append(settle(Case(family, local_of[row], there, is_cut, chi), _roughly))
+            cases[-1].gradient  # noqa: B018
+        except EvaluationError:
+            return []
+    needed = set(np.flatnonzero(family.is_objective | family.is_equality))
+    return cases if needed <= {case.local for case in cases} else []
