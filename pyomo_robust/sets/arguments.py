@@ -101,7 +101,7 @@ def matrix(argument: Any, params: Parameters, name: str, *, convert: bool = Fals
     if isinstance(argument, IndexedComponent) and argument.is_indexed():
         argument = _table(argument, params, name)
     if isinstance(argument, Table):
-        argument = rows_of(argument).entries
+        argument = _rows(argument, params, name)
     if isinstance(argument, IndexedComponent_slice) or is_single(argument):
         raise params.error(f"`{name}` is not a table. Give rows with an entry for each parameter")
     count = argument.shape[0] if sparse.issparse(argument) else len(argument)
@@ -232,6 +232,16 @@ def _table(component: Any, params: Parameters, name: str, wanted: Iterable[Any] 
     except ValueError:
         cause = f"'{component.name}' in `{name}` lacks values. Give it one for each parameter"
         raise params.error(cause, NotReady) from None
+
+
+def _rows(table: Table, params: Parameters, name: str) -> list[Any]:
+    """A mapping by component holds columns, and any other holds rows."""
+    if not any(hasattr(key, "parent_component") for key in table.keys):
+        return rows_of(table).entries
+    columns = _look_up(table, params, name)
+    if any(is_single(each) for each in columns) or len(set(map(len, columns))) > 1:
+        raise params.error(f"`{name}` is not a table. Give each parameter a list of one length")
+    return [list(row) for row in zip(*columns)]
 
 
 def _look_up(table: Table, params: Parameters, name: str) -> list[Any]:

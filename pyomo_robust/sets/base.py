@@ -8,6 +8,9 @@ from pyomo_robust.sets import parameters
 from pyomo_robust.sets.parameters import NotReady, Parameters
 from pyomo_robust.sets.region import Piece
 
+# Checking a product at each `*` takes quadratic time, so a long one is checked when it is read.
+EARLY_FACTORS = 20
+
 
 class UncertaintySet:
     """The values that some uncertain parameters can take.
@@ -29,6 +32,32 @@ class UncertaintySet:
         params = self._read()
         params.nominal()
         return self._pieces(params)
+
+    def scaled(self, factor: Any) -> "UncertaintySet":
+        """This set, scaled about its centre. The factor 0 gives the centre alone.
+
+        The centre of a set without symmetry is its analytic centre, and that of a union or of
+        scenarios is the mean of the centres of the pieces.
+        """
+        return _algebra().Scaled(self, factor)
+
+    def __mul__(self, other: "UncertaintySet") -> "UncertaintySet":
+        if not isinstance(other, UncertaintySet):
+            return NotImplemented
+        product = _algebra().Product(self, other)
+        if len(product.operands) <= EARLY_FACTORS:
+            product._check_early()
+        return product
+
+    def __and__(self, other: "UncertaintySet") -> "UncertaintySet":
+        if not isinstance(other, UncertaintySet):
+            return NotImplemented
+        return _algebra().Intersection(self, other)
+
+    def __or__(self, other: "UncertaintySet") -> "UncertaintySet":
+        if not isinstance(other, UncertaintySet):
+            return NotImplemented
+        return _algebra().Union(self, other)
 
     def __repr__(self) -> str:
         try:
@@ -55,3 +84,10 @@ class UncertaintySet:
             params = self._read()
             if parameters.is_settled(params):
                 self._check(params)
+
+
+def _algebra() -> Any:
+    # Its classes derive from the one above.
+    from pyomo_robust.sets import algebra
+
+    return algebra

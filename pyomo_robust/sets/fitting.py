@@ -26,7 +26,7 @@ def read_samples(sources: list[Any], data: Any, kind: str) -> tuple[np.ndarray, 
         labels = list(data.columns) if is_pandas(data) and data.ndim == 2 else None
     if samples.ndim != 2 or not len(samples) or not np.isfinite(samples).all():
         raise RobustModelError(
-            f"`data` of {kind}.from_samples is empty or holds NaN. Give a finite row for each sample"
+            f"`data` of {kind}.from_samples is empty or holds NaN. Give finite rows"
         )
     return samples, labels
 

@@ -38,7 +38,8 @@ class ConvexRows:
         rows, slots = self._first
         result = np.zeros((self.size, len(self.center) + 1))
         np.add.at(result, (rows, self.column[slots]), self.functions.jacobian(self._values(t)))
-        return result[:, :-1] @ self.matrix
+        with np.errstate(invalid="ignore", over="ignore"):
+            return result[:, :-1] @ self.matrix
 
     def hessian(self, t: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The second derivatives of the weighted sum."""
@@ -47,7 +48,8 @@ class ConvexRows:
         entries = self.functions.hessian(self._values(t))[used] * weights[rows[used]]
         result = np.zeros((len(self.center) + 1,) * 2)
         np.add.at(result, (self.column[first[used]], self.column[second[used]]), entries)
-        return self.matrix.T @ result[:-1, :-1] @ self.matrix
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self.matrix.T @ result[:-1, :-1] @ self.matrix
 
     @cached_property
     def _first(self) -> tuple[np.ndarray, np.ndarray]:

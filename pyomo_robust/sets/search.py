@@ -14,16 +14,17 @@ from pyomo_robust.sets.region import Region
 SOLVES = {"linear": 400, "conic": 32, "convex": 8}
 
 
-def spread(region: Region, count: int, seed: int = 0) -> np.ndarray:
+def spread(region: Region, count: int, seed: int = 0, *, solves: bool = True) -> np.ndarray:
     """About `count` feasible points: vertices, and low-discrepancy ones on the edge and inside.
 
     All the vertices are there if they fit in a third of `count`. The kinds alternate, so any
-    prefix is a fair mix.
+    prefix is a fair mix. Without `solves`, boundary points stand in for the vertices.
     """
     if not region.dim or count <= 1:
         return region.inside[None].copy()
     rng = np.random.default_rng(seed)
-    corners = _corners(region, max(count // 3, 1), rng)
+    third = max(count // 3, 1)
+    corners = _corners(region, third, rng) if solves else _points(region, third, rng, True)
     rest = count - len(corners) - 1
     # An interval has no boundary besides its two vertices.
     on_edge = rest // 2 if region.dim > 1 else 0

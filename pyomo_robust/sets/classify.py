@@ -1,0 +1,163 @@
+"""Sort the constraints of a `ConvexSet` into linear rows, ellipsoids and general convex rows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.core.expr as EXPR
+from pyomo.core.base.constraint import Constraint, ConstraintData
+
+from pyomo_robust.evaluation.tape import FUNCTIONS, Program
+from pyomo_robust.evaluation.walker import Unsupported
+from pyomo_robust.sets.arguments import frozen
+from pyomo_robust.sets.inequalities import ConvexRows
+from pyomo_robust.sets.parameters import NotReady, Parameters
+from pyomo_robust.sets.reduction import not_convex
+from pyomo_robust.sets.system import Cone, System, compiled, free
+
+GENERAL = 3
+_DEGREES: dict[str, Any] = {
+    **dict.fromkeys([*FUNCTIONS, "abs", "pow"], lambda *degrees: GENERAL * any(degrees)),
+    **dict.fromkeys(["add", "sub", "neg"], lambda *degrees: max(degrees)),
+    "mul": lambda a, b: min(a + b, GENERAL),
+    "div": lambda a, b: GENERAL if b else a,
+    "powc": lambda a, power: min(a * power, GENERAL) if power in (0, 1, 2) else GENERAL * (a > 0),
+}
+
+
+def system_of(constraints: Any, params: Parameters) -> System:
+    """The system of these Pyomo relations in the parameters."""
+    pairs = [pair for relation in constraints for pair in _functions(relation, params)]
+    system = free(params.items)
+    if not pairs:
+        return system
+    functions, is_equality = [g for g, _ in pairs], np.array([equal for _, equal in pairs])
+    try:
+        convex = compiled(functions, params.items)[0]
+    except Unsupported as error:
+        raise params.error(f"'{functions[error.row]}' has {error}") from None
+    degrees = _degrees(convex.program, functions, params)
+    for k in np.flatnonzero(is_equality & (degrees > 1)):
+        raise params.error(
+            f"the equality '{functions[k]} == 0' is not linear, so the set is not convex. "
+            "Make it an inequality"
+        )
+    rows = ConvexRows(convex, system.center, system.matrix)
+    slopes, sides = rows.jacobian(system.center), -rows(system.center)
+    for k in np.flatnonzero((degrees < GENERAL) & ~np.isfinite(sides + slopes.sum(axis=1))):
+        raise params.error(f"'{functions[k]}' holds NaN or infinity. Give finite numbers")
+    linear = (degrees <= 1) & ~is_equality
+    system = system.with_rows(slopes[linear], sides[linear])
+    system = system.with_equalities(slopes[is_equality], sides[is_equality])
+    for k in np.flatnonzero(degrees > 1):
+        conic = _with_quadratic(system, rows, k, functions[k], params) if degrees[k] == 2 else None
+        system = conic or replace(system, constraints=(*system.constraints, functions[k]))
+    return system
+
+
+def _functions(relation: Any, params: Parameters) -> Iterator[tuple[Any, bool]]:
+    """Each g of a relation, and whether it says g = 0 or g ≤ 0."""
+    if isinstance(relation, Constraint | ConstraintData):
+        if not relation.parent_component().is_constructed():
+            raise params.error(f"'{relation.name}' is not constructed. Add it to a model", NotReady)
+        for each in relation.values() if relation.is_indexed() else [relation]:
+            yield from _functions(each.expr, params)
+    elif isinstance(relation, EXPR.EqualityExpression):
+        left, right = (_numeric(side, params) for side in relation.args)
+        yield left - right, True
+    elif isinstance(relation, EXPR.InequalityExpression | EXPR.RangedExpression | tuple):
+        chain = relation if isinstance(relation, tuple) else relation.args
+        sides = [_numeric(side, params) for side in chain if side is not None]
+        for left, right in zip(sides, sides[1:]):
+            yield from ((g, False) for g in _smooth(left, right))
+    elif relation is False or relation is np.False_:
+        yield 1.0, False
+    elif not (relation is True or relation is np.True_ or relation is Constraint.Skip):
+        raise params.error(
+            f"`constraints` holds '{relation}', which is no relation. Give inequalities such as "
+            "`m.w[1] + m.w[2] <= 1`"
+        )
+
+
+def _numeric(side: Any, params: Parameters) -> Any:
+    """The side with no leaves but the set's parameters."""
+    side = frozen(side, params, "constraints", params.items)
+    own = set(map(id, params.items))
+    for variable in EXPR.identify_variables(side):
+        if id(variable) not in own:
+            raise params.error(
+                f"`constraints` has the unfixed Var '{variable.name}'. Fix it: only the centre and "
+                "size of a Ball or a Box may depend on decisions"
+            )
+    return side
+
+
+def _smooth(left: Any, right: Any) -> list[Any]:
+    """left ≤ right as functions g ≤ 0, without the kink of an outer abs or square root."""
+    if isinstance(left, float) and left == -np.inf or isinstance(right, float) and right == np.inf:
+        return []
+    if isinstance(left, EXPR.AbsExpression):
+        return [left.arg(0) - right, -left.arg(0) - right]
+    is_root = isinstance(left, EXPR.UnaryFunctionExpression) and left.getname() == "sqrt"
+    is_root = is_root or (isinstance(left, EXPR.PowExpression) and _is(left.arg(1), 0.5))
+    if is_root and isinstance(right, int | float):
+        return [left.arg(0) - right**2] if right >= 0 else [1.0]
+    return [left - right]
+
+
+def _is(node: Any, number: float) -> bool:
+    return isinstance(node, int | float) and node == number
+
+
+def _degrees(program: Program, functions: list[Any], params: Parameters) -> np.ndarray:
+    """The polynomial degree of each output, or GENERAL."""
+    degrees = np.zeros(program.size, dtype=int)
+    for group in program.groups:
+        if any(name == "abs" for name, _, _ in group.tape.operations):
+            raise params.error(
+                f"'{functions[group.rows[0]]}' is not smooth, as it has an abs. Use a Budget, or "
+                "write one inequality for each sign"
+            )
+        degree = group.tape.run([int(active) for active in group.tape.active], _DEGREES)
+        np.maximum.at(degrees, group.rows, int(degree))
+    return degrees
+
+
+def _with_quadratic(
+    system: System, rows: ConvexRows, k: Any, g: Any, params: Parameters
+) -> System | None:
+    """Add g = ½ (w - c)ᵀ H (w - c) - depth ≤ 0 as a cone. None if g has no such minimum c."""
+    H = rows.hessian(system.center, np.eye(1, rows.size, k)[0])
+    scale = np.sqrt(np.abs(np.diag(H)))
+    used = scale > 0
+    if H[~used].any() or not used.any():
+        if H.any():
+            raise not_convex([g], params)
+        return None
+    eigenvalues, vectors = np.linalg.eigh((H[used][:, used] / scale[used]) / scale[used, None])
+    if eigenvalues[0] < -1e-10:
+        raise not_convex([g], params)
+    kept = eigenvalues > 1e-13 * eigenvalues[-1]
+    root, inverse = np.zeros((2, kept.sum(), system.dim))  # H = rootᵀ root
+    root[:, used] = (vectors[:, kept] * np.sqrt(eigenvalues[kept])).T * scale[used]
+    inverse[:, used] = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T / scale[used]
+    c = np.zeros(system.dim)
+    first = np.abs(rows.jacobian(c)[k])
+    for _ in range(3):  # the later steps remove rounding
+        c = c - inverse.T @ (inverse @ rows.jacobian(c)[k])
+    if (np.abs(rows.jacobian(c)[k]) > 1e-12 * (first + np.abs(H) @ np.abs(c))).any():
+        return None
+    depth = -rows(c)[k]
+    if depth < -1e-15 * (c @ H @ c):
+        return system.with_rows(np.zeros((1, system.dim)), -np.ones(1))
+    if depth <= 0:
+        return system.with_equalities(root, root @ c)
+    M = root / np.sqrt(2 * depth)
+    reach = np.where(used & kept.all(), np.sqrt(2 * depth * (inverse**2).sum(axis=0)), np.inf)
+    return replace(
+        system,
+        lower=np.maximum(system.lower, c - reach),
+        upper=np.minimum(system.upper, c + reach),
+        cones=(*system.cones, Cone(M, -M @ c, 2)),
+    )

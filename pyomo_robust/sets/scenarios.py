@@ -1,0 +1,37 @@
+"""Finite sets."""
+
+from collections.abc import Sized
+from typing import Any
+
+import numpy as np
+
+from pyomo_robust.sets import limits
+from pyomo_robust.sets.arguments import is_single, kept, matrix
+from pyomo_robust.sets.base import UncertaintySet
+from pyomo_robust.sets.parameters import Parameters
+from pyomo_robust.sets.region import Piece
+from pyomo_robust.sets.simple import point_region
+
+
+class Scenarios(UncertaintySet):
+    """The finite set {w₁, ..., w_N}, whose points are the rows of `points`."""
+
+    def __init__(self, params: Any, points: Any) -> None:
+        super().__init__(params)
+        if isinstance(points, Sized) and not is_single(points) and not hasattr(points, "ctype"):
+            limits.require(len(points), limits.PIECES, "scenarios", repr(self))
+        self.points = kept(points)
+        self._check_early()
+
+    def _pieces(self, params: Parameters) -> tuple[Piece, ...]:
+        return tuple(Piece(params.items, point_region(w)) for w in self._table(params))
+
+    def _check(self, params: Parameters) -> None:
+        self._table(params)
+
+    def _table(self, params: Parameters) -> np.ndarray:
+        table = matrix(self.points, params, "points", convert=True)
+        if not len(table):
+            raise params.error("the set is empty, as `points` has no rows. Give at least one")
+        limits.require_pieces(len(table), len(params), f"In {params}: `points`")
+        return table
