@@ -1,0 +1,106 @@
+"""Solve a conic program with integers, so that the rounded point is itself feasible and optimal.
+
+A solver takes 1e-8 for an integer, which a large coefficient turns into a real amount. So the
+integers are rounded and fixed, and the rest is solved again. If that fails, or costs more, the
+rounded point is split off or cut off, and the search goes on.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms
+from pyomo_robust.counterpart.solving import FEASIBLE, Runner, Solution
+
+_MOST_SEARCHES = 100
+_GAP = 1e-6  # relative to the objective's terms
+
+
+def solve_integer(
+    program: ConicProgram, limits: np.ndarray, search: Runner, finish: Runner
+) -> Solution:
+    """`search` takes integers, and `finish` need not. `limits` are the rows of the constraints."""
+    waiting, best, lowest = [program], None, math.inf
+    for _ in range(_MOST_SEARCHES):
+        node = waiting.pop()
+        found = search.solve(node)
+        if found.usable:
+            bound, size = _cost(program, found.x)
+            point = _finished(program, limits, found, finish)
+            if point.status == "time_limit":
+                return point
+            cost = _cost(program, point.x)[0] if point.usable else math.inf
+            if cost < lowest:
+                best, lowest = point, cost
+            if lowest > bound + _GAP * size:
+                waiting += _split(node, found.x, point.usable)
+        elif found.status != "infeasible":
+            return found
+        if not waiting:
+            return best or Solution("infeasible", found.message, found.model)
+    message = (
+        f"{search.subsolver.name} keeps finding points that fail once their integers are rounded. "
+        "Reduce the largest coefficients of the integer decisions."
+    )
+    return Solution("failed", message, found.model)
+
+
+def _cost(program: ConicProgram, x: np.ndarray) -> tuple[float, float]:
+    terms = program.terms
+    entries = terms.at(x)[(program.kinds[terms.row] == Kind.FREE) & (terms.first != ONE)]
+    return entries.sum(), abs(entries).sum()
+
+
+def _finished(
+    program: ConicProgram, limits: np.ndarray, found: Solution, finish: Runner
+) -> Solution:
+    """The best point with these integers, if it is feasible."""
+    integer, terms = program.integer, program.terms
+    factors = np.where(integer, np.round(found.x), 1.0)
+    first, second = (np.where(integer[c], ONE, c) for c in (terms.first, terms.second))
+    rest = program.changed(
+        Terms(terms.row, first, second, terms.at(factors)), integer=integer & False
+    )
+    point = finish.solve_feasibly(rest, limits)
+    if point.status == "time_limit":
+        return point
+    for candidate in (point, found):
+        if candidate.usable:
+            x = np.where(integer, factors, candidate.x) + 0.0
+            excess, sizes = program.excess(x)
+            if (excess <= FEASIBLE + 1e-12 * sizes).all():
+                return replace(found, x=x)
+    return Solution("infeasible", point.message)
+
+
+def _split(node: ConicProgram, x: np.ndarray, is_feasible: bool) -> list[ConicProgram]:
+    """Programs that have all the integer points of this one that may still be better."""
+    fraction = np.where(node.integer, abs(x - np.round(x)), 0.0)
+    if fraction.any():
+        terms = node.terms
+        k = np.argmax(fraction * (1 + np.bincount(terms.first, abs(terms.factor), node.width)))
+        parts = [(node.lower[k], np.floor(x[k])), (np.ceil(x[k]), node.upper[k])]
+        return [_within(node, k, *part) for part in parts]
+    if is_feasible:  # Nothing was rounded, so the costs differ by the solvers' tolerances only.
+        return []
+    free = np.flatnonzero(node.integer & (node.lower < node.upper))
+    at_upper = x[free] == node.upper[free]
+    inner = free[~at_upper & (x[free] != node.lower[free])]
+    if len(inner):
+        k = inner[0]
+        parts = [(node.lower[k], x[k] - 1), (x[k] + 1, node.upper[k]), (x[k], x[k])]
+        return [_within(node, k, *part) for part in parts]
+    # All are at a bound, so at least one must leave it.
+    other, signs = node.changed(), np.where(at_upper, 1.0, -1.0)
+    cut = other.add_rows("cut", 1, Kind.INEQUALITY)
+    other.add(cut, free, signs)
+    other.add(cut, ONE, 1 - signs @ x[free])
+    return [other]
+
+
+def _within(node: ConicProgram, column: Any, low: float, high: float) -> ConicProgram:
+    lower, upper = node.lower.copy(), node.upper.copy()
+    lower[column], upper[column] = low, high
+    return node.changed(lower=lower, upper=upper)
