@@ -1,0 +1,162 @@
+"""Branch and bound: cover the region with cells, until each row is below its target on all."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_robust.bounds import budget as work
+from pyomo_robust.bounds.assess import Assessment, Batch, assess
+from pyomo_robust.bounds.branch import LATE
+from pyomo_robust.bounds.cells import Cells
+from pyomo_robust.bounds.claim import Claim, Verdict
+from pyomo_robust.bounds.landscape import Landscape
+from pyomo_robust.bounds.singularities import hunt
+
+# A row that is given up keeps its highest cells for some levels, as a search for a violation.
+BEAM, BEAM_LEVELS = 8, 12
+# In the first levels, while they are cheap, the bound should come within this share of the way
+# from the largest value seen to the target.
+POLISH, POLISH_LEVELS = 0.01, 2
+# Fewer batches than this are not worth the way to a worker.
+PARALLEL = 4
+WAVE = 32
+
+TOO_MANY = "the bound would not close within the budget of work"
+ROUNDING = "rounding errors are larger than the room below the limit"
+AT_EDGE = "it could not be shown to be defined at the edge of a function's domain"
+
+
+class Cover:
+    """The search for some rows of a claim, and what it knows about each so far."""
+
+    def __init__(self, landscape: Landscape, claim: Claim, budget: work.Budget, pool: Any) -> None:
+        self.landscape, self.claim, self.budget, self.pool = landscape, claim, budget, pool
+        size = claim.rows.size
+        self.bounds = np.full(size, -np.inf)  # over the cells that are no longer open
+        self.counts = np.zeros(size, dtype=int)
+        self.last_level = np.full(size, np.inf)
+        self.findings: dict[int, Verdict] = {}
+
+    def run(self, rows: np.ndarray) -> list[Verdict]:
+        """The verdicts of these rows."""
+        cells, level = self.landscape.root(rows), 0
+        while len(cells):
+            cells = self._level(cells, level)
+            level += 1
+        return [self._verdict(row) for row in rows.tolist()]
+
+    def _verdict(self, row: int) -> Verdict:
+        bound, cells = float(self.bounds[row]), int(self.counts[row])
+        if row not in self.findings or (bound < np.inf and bound <= self.claim.targets[row]):
+            return Verdict(bound, cells=cells)
+        return replace(self.findings[row], bound=bound, cells=cells)
+
+    def _level(self, cells: Cells, level: int) -> Cells:
+        """Assess all open cells, and return the parts of those that stay open."""
+        cells, costs = self.landscape.ordered(cells)
+        goals = self._goals(cells, level, costs.sum())
+        found = self._assess(cells, goals, costs, level)
+        if found is None:
+            self._leave(cells, LATE if self.budget.is_late else TOO_MANY, level)
+            return cells[:0]
+        tried = np.bincount(cells.rows, minlength=len(self.counts))
+        self.counts += tried
+        box = np.array([found.lower, found.upper])
+        is_stuck = ~cells.splittable
+        cells = replace(
+            cells, box=box, bounds=np.where(np.isnan(found.bounds), np.inf, found.bounds)
+        )
+        is_open = ~(found.bounds <= goals)
+        if is_open.any():
+            self._witness(cells, found, level)
+            self._leave(cells[is_open & is_stuck], ROUNDING, level)
+            is_open &= ~is_stuck & (self.last_level[cells.rows] > level)
+            is_open = self._ration(cells, is_open, tried, costs.sum() / len(cells), level)
+        np.maximum.at(self.bounds, cells.rows[~is_open], cells.bounds[~is_open])
+        if not is_open.any():
+            return cells[:0]
+        cost = costs.sum() / len(cells) * is_open.sum()
+        cells = cells[is_open].split(
+            found.scores[is_open], work.halvings(cost, self.landscape.overhead)
+        )
+        return cells[~self.landscape.fences.exclude(cells.box)]
+
+    def _goals(self, cells: Cells, level: int, cost: float) -> np.ndarray:
+        """The bound at which each cell is closed."""
+        targets, seen = self.claim.targets[cells.rows], self.claim.seen[cells.rows]
+        if level >= POLISH_LEVELS or cost > self.landscape.overhead or self.landscape.branch:
+            return np.minimum(targets, np.finfo(float).max)
+        near = seen + np.maximum(POLISH * (targets - seen), 1e-5 * np.abs(seen) + 1e-5)
+        return np.minimum(np.fmin(targets, near), np.finfo(float).max)
+
+    def _assess(
+        self, cells: Cells, goals: np.ndarray, costs: np.ndarray, level: int
+    ) -> Assessment | None:
+        """The same batches go to the pool or stay here. None means that work or time is up."""
+        self.budget.spend(costs.sum() + self.landscape.overhead)
+        if self.budget.left < -work.WORK / 10:
+            return None
+        where = self.claim.where[cells.rows]
+        batches = [Batch(cells[k], goals[k], where[k]) for k in work.chunks(costs)]
+        wave = WAVE if self.pool and len(batches) >= PARALLEL else 1
+        parts = []
+        for start in range(0, len(batches), wave):
+            if self.budget.is_late:
+                return None
+            if wave > 1:
+                parts += self.pool.map(assess, self.landscape, batches[start : start + wave])
+            else:
+                parts.append(assess(self.landscape, batches[start]))
+        return parts[0] if len(parts) == 1 else Assessment.joined(parts)
+
+    def _witness(self, cells: Cells, found: Assessment, level: int) -> None:
+        """End the rows that are violated or undefined at a point; the second weighs more."""
+        ends: dict[int, Verdict] = {}
+        bad = np.flatnonzero(~(found.values <= self.claim.targets[cells.rows]))
+        for k in bad[cells[bad].best(found.values[bad], 1)] if len(bad) else ():
+            kind: dict[str, Any] = {
+                "undefined" if np.isnan(found.values[k]) else "violation": found.points[k]
+            }
+            ends[int(cells.rows[k])] = Verdict(np.inf, **kind)
+        doubtful = np.isnan(found.bounds) & (self.last_level[cells.rows] == np.inf)
+        doubtful &= ~np.isin(cells.rows, [r for r, v in ends.items() if v.undefined is not None])
+        if level < 2:  # the first splits remove most doubts by themselves
+            doubtful &= np.isin(cells.rows, list(ends)) | ~cells.splittable
+        if doubtful.any():
+            for row, point in hunt(self.landscape, cells[doubtful], self.budget).items():
+                if point is None:
+                    self._give_up(row, AT_EDGE, level)
+                else:
+                    ends[row] = Verdict(np.inf, undefined=point)
+        self.findings.update(ends)
+        self.last_level[list(ends)] = level
+
+    def _ration(
+        self, cells: Cells, is_open: np.ndarray, tried: np.ndarray, each: float, level: int
+    ) -> np.ndarray:
+        """Give up the costliest rows if the work will not last, and keep only their beam open."""
+        counts = np.bincount(cells.rows[is_open], minlength=len(tried))
+        counts[self.last_level < np.inf] = 0
+        # Where nearly all cells stay open, the end is several doublings away at the least.
+        needed = each * counts * np.where((counts > 0.85 * tried) & (counts > 100), 16, 2)
+        if needed.sum() > self.budget.left:
+            order = np.argsort(needed, kind="stable")
+            for row in order[(needed[order].cumsum() > self.budget.left) & (counts[order] > 0)]:
+                self._give_up(int(row), TOO_MANY, level)
+        beam = np.flatnonzero(is_open & (self.last_level[cells.rows] < np.inf))
+        if len(beam):
+            is_open[beam] = False
+            is_open[beam[cells[beam].best(cells.bounds[beam], BEAM)]] = True
+        return is_open
+
+    def _give_up(self, row: int, reason: str, level: int) -> None:
+        self.findings.setdefault(row, Verdict(np.inf, reason=reason))
+        self.last_level[row] = min(self.last_level[row], level + BEAM_LEVELS)
+
+    def _leave(self, cells: Cells, reason: str, level: int) -> None:
+        """Stop work on these cells. Their bounds stand, and may well be above the targets."""
+        np.maximum.at(self.bounds, cells.rows, cells.bounds)
+        unproved = ~(cells.bounds <= self.claim.targets[cells.rows]) | (cells.bounds == np.inf)
+        for row in set(cells.rows[unproved].tolist()):
+            self._give_up(row, reason, level)
