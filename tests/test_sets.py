@@ -136,6 +136,20 @@ def test_convex_set_whose_function_has_a_domain():
     assert support(U, -np.ones(2)) == pytest.approx(-2)
 
 
+def test_the_domain_of_a_root_is_an_edge():
+    m = model(0.25, 0.25)
+    U = ConvexSet(m.w, [m.w[0] ** 1.5 + m.w[1] ** 1.5 <= 1])
+    assert_support(U, lambda c: np.linalg.norm(np.maximum(c, 0), 3), tol=1e-6)
+
+
+@pytest.mark.parametrize("half_width", [None, 1e9])
+def test_convex_set_in_many_dimensions_is_bounded_tightly(half_width):
+    w = model(*np.zeros(13)).w
+    U = ConvexSet(w, [sum(x**4 for x in w.values()) <= 1])
+    r = region(U & Box(w, half_width=half_width) if half_width else U)
+    assert r.upper == pytest.approx(np.ones(13), abs=1e-3)
+
+
 def test_quadratic_constraints_become_cones():
     m = model(0, 0)
     U = ConvexSet(m.w, [pyo.sqrt((m.w[0] - 3) ** 2 + m.w[1] ** 2) <= 2])

@@ -192,6 +192,7 @@ MISTAKES = [
     (lambda m: ConvexSet(m.w, [a(m) * b(m) <= 1]), "not convex"),
     (lambda m: Box(m.w, 0, 3) & ConvexSet(m.w, [b(m) <= pyo.exp(a(m))]), "not convex"),
     (lambda m: ConvexSet(a(m), [a(m) ** 4 - 2 * a(m) ** 2 <= -0.9]), "not convex"),
+    (lambda m: ConvexSet(m.v, [(m.v**3 - 1) ** 1.5 <= 1000]), "undefined"),
     (lambda m: ConvexSet(m.w, [a(m) ** 2 == b(m)]), "not linear"),
     (lambda m: ConvexSet(m.w, [abs(a(m)) + abs(b(m)) <= 1]), "not smooth"),
     (lambda m: ConvexSet(m.w, [a(m) <= m.x]), "unfixed Var 'x'"),

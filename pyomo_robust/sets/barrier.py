@@ -4,10 +4,13 @@ It never leaves the interior, so it evaluates no row outside its domain, and New
 blind to the units of the coordinates and of the rows. Library solvers promise neither.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+
+# Step lengths. At the centre of x⁴ ≤ 1 there is no curvature, and Newton's step is vast.
+_LENGTHS = 0.5 ** np.r_[0:8, 8:400:3]
 
 
 @dataclass(frozen=True)
@@ -24,29 +27,9 @@ def hessian(rows: Rows, x: np.ndarray) -> np.ndarray:
     return _derivatives(rows, x, rows.values(x))[1]
 
 
-def center(
-    rows: Rows, x: np.ndarray, c: np.ndarray | None = None, tol: float = 1e-14
-) -> np.ndarray:
-    """The maximiser of c·x + Σ log(-B_i), from an interior x. With no c, the analytic centre."""
-    c = np.zeros(len(x)) if c is None else c
-    values = rows.values(x)
-    for _ in range(200):
-        gradient, matrix = _derivatives(rows, x, values)
-        step = _solve(matrix, c - gradient)
-        decrement = (c - gradient) @ step
-        if not decrement > tol:
-            break
-        for length in 0.5 ** np.arange(60):
-            trial = x + length * step
-            new = rows.values(trial)
-            if (new < 0).all():
-                gain = c @ (trial - x) + np.log(new / values).sum()
-                if gain >= 0.1 * length * decrement:
-                    break
-        else:
-            break
-        x, values = trial, new
-    return x
+def center(rows: Rows, x: np.ndarray, tol: float = 1e-14) -> np.ndarray:
+    """The analytic centre, from an interior x."""
+    return _newton(rows, x, np.zeros(len(x)), tol)[0]
 
 
 def maximize(
@@ -54,17 +37,59 @@ def maximize(
 ) -> tuple[np.ndarray, float]:
     """An interior point near the maximum of c·x, and a bound on how far below that it is.
 
-    `tol` is relative to the extent of the set along c. It stops early once c·x exceeds `enough`.
+    `tol` is relative to the gain from the start. It stops early once c·x exceeds `enough`.
     """
-    count = len(rows.values(x))
-    extent = np.sqrt(max(c @ _solve(hessian(rows, x), c), 1e-300))
-    start, mu = c @ x, extent
-    while True:
-        x = center(rows, x, c / mu, 1e-3)
-        extent = max(extent, c @ x - start)
-        if count * mu <= tol * extent or c @ x > enough:
-            return x, 2 * count * mu
+    count, start, mu = len(rows.values(x)), c @ x, _extent(rows, x, c)
+    bound, stalls = np.inf, 0
+    for _ in range(60):
+        x, decrement = _newton(rows, x, c / mu, 1e-3)
+        # Only a point on the central path bounds the maximum.
+        if decrement < 0.1:
+            bound = c @ x + 2 * count * mu
+        else:
+            stalls += 1
+        if count * mu <= tol * (c @ x - start) or c @ x > enough or stalls > 2:
+            break
         mu /= 20
+    return x, max(bound - c @ x, 0.0)
+
+
+def _newton(rows: Rows, x: np.ndarray, c: np.ndarray, tol: float) -> tuple[np.ndarray, float]:
+    """The maximiser of c·x + Σ log(-B_i), and the last Newton decrement."""
+    values = rows.values(x)
+    for _ in range(200):
+        gradient, matrix = _derivatives(rows, x, values)
+        step = _solve(matrix, c - gradient)
+        decrement = (c - gradient) @ step
+        if not decrement > tol:
+            break
+        for trial, length, new in _feasible_steps(rows, x, step):
+            if c @ (trial - x) + np.log(new / values).sum() >= 0.1 * length * decrement:
+                x, values = trial, new
+                break
+        else:
+            break
+    return x, decrement
+
+
+def _extent(rows: Rows, x: np.ndarray, c: np.ndarray) -> float:
+    """Roughly how far c·x can rise. The Hessian alone overstates that where the rows are flat."""
+    step = _solve(hessian(rows, x), c)
+    step /= np.sqrt(max(c @ step, 1e-300))
+    return max(next((c @ step * k for _, k, _ in _feasible_steps(rows, x, step)), 0.0), 1e-100)
+
+
+def _feasible_steps(
+    rows: Rows, x: np.ndarray, step: np.ndarray
+) -> Iterator[tuple[np.ndarray, float, np.ndarray]]:
+    for length in _LENGTHS if np.isfinite(step).all() else ():
+        trial = x + length * step
+        if (trial == x).all():
+            return
+        with np.errstate(all="ignore"):
+            values = rows.values(trial)
+        if (values < 0).all():
+            yield trial, length, values
 
 
 def _derivatives(rows: Rows, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +99,7 @@ def _derivatives(rows: Rows, x: np.ndarray, values: np.ndarray) -> tuple[np.ndar
 
 def _solve(matrix: np.ndarray, side: np.ndarray) -> np.ndarray:
     if not np.isfinite(matrix).all():
-        return np.zeros(len(side))
+        return np.full(len(side), np.nan)
     scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))
     balanced = matrix / scale / scale[:, None] + 1e-15 * np.eye(len(side))
     try:

@@ -55,18 +55,27 @@ def by_barrier(system: System, which: np.ndarray, inside: np.ndarray) -> System:
         raise Unbounded(system.matrix[:, escaped].any(axis=1))
     interior.check_connected(system, rows, start)
     low, high = system.lower.copy(), system.upper.copy()
-    for k in np.flatnonzero(which):
+    for k in np.flatnonzero(which).tolist():
         for sign, end in ((-1.0, low), (1.0, high)):
             c = sign * np.eye(1, len(start), k)[0]
             best, gap = barrier.maximize(rows, start, c, 1e-6)
             if abs(best[k]) > interior.FAR / 1e3:
                 raise Unbounded(system.matrix[:, k] != 0)
+            if np.isinf(gap) or _stalled(rows, start, best):
+                raise interior.Undefined(system.constraints)
             end[k] = best[k] + sign * gap
     return _narrowed(system, low, high)
 
 
 class Unbounded(Exception):
     """The set has no bound in the parameters that the argument marks."""
+
+
+def _stalled(rows: barrier.Rows, start: np.ndarray, best: np.ndarray) -> bool:
+    """Whether no row is tight, so that the edge of a row's domain is what stopped the search."""
+    is_slack = (rows.values(best) < 1e-4 * rows.values(start)).all()
+    steps = np.diag(1e-3 * np.abs(best - start) + 1e-9)
+    return bool(is_slack and np.isnan(rows.values(best + np.vstack([steps, -steps]))).any())
 
 
 def _narrowed(system: System, low: np.ndarray, high: np.ndarray) -> System:

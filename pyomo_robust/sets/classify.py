@@ -29,6 +29,7 @@ _DEGREES: dict[str, Any] = {
 def system_of(constraints: Any, params: Parameters) -> System:
     """The system of these Pyomo relations in the parameters."""
     pairs = [pair for relation in constraints for pair in _functions(relation, params)]
+    pairs += [(g, False) for g in _domain([g for g, _ in pairs], params)]
     system = free(params.items)
     if not pairs:
         return system
@@ -104,6 +105,28 @@ def _smooth(left: Any, right: Any) -> list[Any]:
     if is_root and isinstance(right, int | float):
         return [left.arg(0) - right**2] if right >= 0 else [1.0]
     return [left - right]
+
+
+def _domain(functions: list[Any], params: Parameters) -> list[Any]:
+    """The linear g ≤ 0 that keep logarithms and roots defined. They may be edges of the set."""
+    stack, seen, signed = list(functions), set(), []
+    while stack:
+        node = stack.pop()
+        if id(node) in seen or not hasattr(node, "args"):
+            continue
+        seen.add(id(node))
+        stack += node.args
+        if isinstance(node, EXPR.PowExpression):
+            if isinstance(node.arg(1), float) and not node.arg(1).is_integer():
+                signed.append(-node.arg(0))
+        elif isinstance(node, EXPR.UnaryFunctionExpression):
+            if node.getname() in ("log", "log10", "sqrt"):
+                signed.append(-node.arg(0))
+    try:
+        programs = [convex.program for convex in compiled(signed, params.items)]
+    except Unsupported:
+        return []  # reported for the constraint that holds it
+    return [g for p in programs for g, d in zip(signed, _degrees(p, signed, params)) if d == 1]
 
 
 def _is(node: Any, number: float) -> bool:

@@ -20,7 +20,7 @@ class NotConvex(Exception):
 
 
 class Undefined(Exception):
-    """No point was found at which the constraints in the argument can be evaluated."""
+    """One of the constraints in the argument has no value where the search needs one."""
 
 
 def rows(system: System) -> barrier.Rows:
@@ -87,7 +87,7 @@ def check_connected(system: System, all_rows: barrier.Rows, inside: np.ndarray) 
     rays /= np.sqrt(np.abs(np.diag(barrier.hessian(all_rows, inside))) + 1e-300)
     steps = np.geomspace(0.1, 1e4, 200)[:, None]
     for ray in np.vstack([rays, -rays]):
-        within = (all_rows.values(inside + steps * ray) < 0).all(axis=1)
+        within = all_rows.values(inside + steps * ray).max(axis=1) < 0
         if (within[1:] & ~within[:-1]).any():
             raise NotConvex(system.constraints)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.expr.visitor import replace_expressions
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pyomo_robust.sets.geometry import point
 from pyomo_robust.sets.inequalities import widened
@@ -86,7 +86,7 @@ def _product(regions: list[Region], order: np.ndarray) -> Region:
         np.concatenate([region.upper for region in regions])[order],
         np.concatenate([region.inside for region in regions]),
         tuple(ball + start for region, start in placed_at for ball in region.balls),
-        linalg.block_diag(*rows) if len(b) else np.zeros((0, dim)),
+        sparse.block_diag(rows).toarray() if len(b) else np.zeros((0, dim)),
         b,
         tuple(
             Norm(widened(norm.matrix, start, dim - start - region.dim), norm.offset, norm.order)

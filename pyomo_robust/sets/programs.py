@@ -28,16 +28,17 @@ class LinearProgram:
 
         self.status = highspy.HighsModelStatus
         self.solver = solver = highspy.Highs()
-        options = {
+        options: dict[str, Any] = {
             "output_flag": False,
             "presolve": "off",
+            "simplex_strategy": 4,  # primal, since only the objective changes
             "primal_feasibility_tolerance": 1e-10,
             "dual_feasibility_tolerance": 1e-10,
             "small_matrix_value": 1e-12,
             "infinite_bound": 1e100,
         }
         for name, setting in options.items():
-            solver.setOptionValue(name, setting)  # type: ignore[call-overload]
+            solver.setOptionValue(name, setting)
         rows = sparse.csr_array(A)
         solver.addVars(len(lower), lower, upper)
         below = np.full(len(b), -np.inf)

@@ -17,9 +17,12 @@ from pyomo_robust.sets.simple import center_and_half, columns, point_region
 from pyomo_robust.sets.system import Cone, System, compiled, lifted
 
 # Past these dimensions a finite bound is not worth two solves to tighten.
-TIGHT_POLYHEDRON, TIGHT_CURVED = 200, 12
+TIGHT_POLYHEDRON, TIGHT_CURVED = 40, 12
+# Past these, a thin set is left as it lies.
+TURNED_POLYHEDRON, TURNED_CURVED = 200, 40
 # A set is turned to its own axes if its barrier's Hessian is conditioned worse than this.
 THIN = 1e3
+SPECK = 1e-5
 
 
 def pieces_of(systems: list[System], params: Parameters) -> tuple[Piece, ...]:
@@ -39,8 +42,8 @@ def pieces_of(systems: list[System], params: Parameters) -> tuple[Piece, ...]:
             raise not_convex(error.args[0], params) from None
         except interior.Undefined as error:
             raise params.error(
-                f"{_shown(error.args[0])} is undefined at every point tried. Put the nominal "
-                "point in the set"
+                f"{_shown(error.args[0])} is undefined where the set was searched. Add "
+                "constraints that keep it defined, and put the nominal point in the set"
             ) from None
     if not pieces:
         raise params.error("the set is empty, as no point meets all its constraints. Relax them")
@@ -117,9 +120,12 @@ def _centered(system: System, inside: np.ndarray) -> tuple[System, np.ndarray]:
 
 
 def _tightened(system: System, inside: np.ndarray) -> System:
-    which = system.unbounded | (
-        system.dim <= (TIGHT_CURVED if system.is_curved else TIGHT_POLYHEDRON)
-    )
+    which = np.ones(system.dim, dtype=bool)
+    if system.dim > (TIGHT_CURVED if system.is_curved else TIGHT_POLYHEDRON):
+        # Only the coordinates along which the set is a speck in its box.
+        rows, steps = interior.rows(lifted(system)), SPECK * np.eye(system.dim, len(inside))
+        up, down = (rows.values(inside + step).max(axis=1) for step in (steps, -steps))
+        which = system.unbounded | ~((up < 0) | (down < 0))
     if not which.any():
         return system
     if system.is_curved:
@@ -168,13 +174,13 @@ def _without_constants(system: System) -> System:
     convex = compiled(system.constraints, system.params)[0]
     outputs, slots = convex.program.incidence()
     constant = np.ones(len(system.constraints), dtype=bool)
-    constant[outputs[system.matrix.any(axis=1)[slots]]] = False
+    constant[outputs[system.matrix[slots].any(axis=1)]] = False
     if not constant.any():
         return system
     rows = ConvexRows(convex, system.center, np.diag(np.abs(system.center)))
     at = np.zeros(len(system.center))
     blur = 1e-9 * np.nan_to_num(np.abs(rows.jacobian(at)), posinf=0.0).sum(axis=1)
-    if not (rows(at) <= blur)[constant].all():
+    if not (rows(at)[constant] <= blur[constant]).all():
         raise Infeasible
     return replace(
         system, constraints=tuple(g for g, c in zip(system.constraints, constant) if not c)
@@ -200,7 +206,7 @@ def _eliminated(system: System) -> System:
 
 
 def _is_thin(system: System, inside: np.ndarray) -> bool:
-    limit = TIGHT_CURVED if system.is_curved else TIGHT_POLYHEDRON
+    limit = TURNED_CURVED if system.is_curved else TURNED_POLYHEDRON
     if not 1 < system.dim <= limit:
         return False
     eigenvalues = np.linalg.eigvalsh(_shape(system, inside))
@@ -211,7 +217,12 @@ def _turned(system: System, inside: np.ndarray) -> System:
     axes = np.linalg.eigh(_shape(system, inside))[1]
     reach = np.abs(axes).sum(axis=0)
     system = system.with_rows(*system.bounds_as_rows())
-    return system.substituted(np.zeros(system.dim), axes, -reach, reach)
+    turned = system.substituted(np.zeros(system.dim), axes, -reach, reach)
+    every = np.ones(system.dim, dtype=bool)
+    if not turned.is_curved:
+        return bounding.by_linear_programs(turned, every)
+    inside = np.append(inside[: system.dim] @ axes, inside[system.dim :])
+    return bounding.by_barrier(turned, every, inside)
 
 
 def _shape(system: System, inside: np.ndarray) -> np.ndarray:

@@ -38,10 +38,9 @@ def feasible(region: Region, points: np.ndarray) -> np.ndarray:
     """The points, with those on a curved or slanted edge moved in by more than rounding."""
     if region.is_simple and not region.balls:
         return points
-    moved = region.box if region.is_simple else []
     inward = region.inside + (1 - 1e-14) * (points - region.inside)
-    inward[:, moved] = points[:, moved]
     if region.is_simple:
+        inward[:, region.box] = points[:, region.box]
         return inward
     for k in np.flatnonzero(~contains(region, inward)):
         inward[k] = retract(region, inward[k])
@@ -111,7 +110,9 @@ def _corners(region: Region, count: int, rng: np.random.Generator) -> np.ndarray
     vertices = _polytope_vertices(region)
     if vertices is None:
         kind = "convex" if region.convex else "conic" if region.is_curved else "linear"
-        directions = rng.standard_normal((min(count, SOLVES[kind]), region.dim))
+        # A simplex solve takes more steps, and dearer ones, as the rows fill up.
+        affordable = max(4, 500_000 // (1 + int(np.count_nonzero(region.A))))
+        directions = rng.standard_normal((min(count, SOLVES[kind], affordable), region.dim))
         maximize = maximizer(region)
         vertices = np.array([maximize(g) for g in directions])
     distinct = np.unique(vertices.round(9) + 0.0, axis=0, return_index=True)[1]
