@@ -98,8 +98,8 @@ class StagedLU:
             if live.all():
                 work[part] = factors.solve(side, "T")
             else:
-                work[part] = 0.0
-                work[part, live] = factors.solve(side[:, live], "T")
+                side[:, live] = factors.solve(side[:, live], "T")
+                work[part] = side
         return self._restore(work)
 
     def solve_transposed(self, right: np.ndarray) -> np.ndarray:
