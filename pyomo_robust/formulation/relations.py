@@ -29,7 +29,10 @@ def _varies(expr: Any) -> bool:
 
 
 def _is_bound(expr: Any, unbounded: float) -> bool:
-    return expr is not None and (_varies(expr) or EXPR.value(expr, exception=False) != unbounded)
+    try:
+        return expr is not None and (_varies(expr) or EXPR.value(expr, False) != unbounded)
+    except (ArithmeticError, ValueError):  # the nominal point need not be in the set
+        return True
 
 
 def constraint_rows(constraint: Any, relation: Any) -> list[Row]:
