@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from pyomo_robust.bounds.claim import Claim
+from pyomo_robust.bounds.proof import prove
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.walker import Walker
 from pyomo_robust.sets import geometry
@@ -221,3 +222,49 @@ def pendulum(steps, dim):
         ]
 
     return make(ball(dim), lambda w, y: [-a for a in y[:steps]], equations, [0.0] * 2 * steps)
+
+
+def is_proved(claim, verdicts):
+    return all(v.bound <= target < np.inf for v, target in zip(verdicts, claim.targets))
+
+
+def exchange(claim, **options):
+    """Raise the targets to each violation, as the solver does. Returns the claim and its verdicts.
+
+    Each violation and each bound is checked on the way, by the search and by CasADi.
+    """
+    claim = tight(claim, **options)
+    for _ in range(25):
+        verdicts = prove(claim)
+        for row, verdict in enumerate(verdicts):
+            if verdict.violation is not None:
+                assert inside(claim.region, verdict.violation[None])
+                value = evaluate(claim, verdict.violation)[0, row]
+                assert value > claim.targets[row] - 1e-12 * abs(value)
+                claim.seen[row], claim.where[row] = value, verdict.violation
+                claim.targets[row] = value + MARGIN
+            assert verdict.bound >= claim.seen[row]
+        if all(verdict.violation is None for verdict in verdicts):
+            break
+    return claim, verdicts
+
+
+def random_formula(rng, leaves, depth):
+    """An expression that is defined everywhere."""
+    if depth == 0:
+        return rng.uniform(-1.5, 1.5) * rng.choice(leaves) + rng.uniform(-0.5, 0.5)
+    a, b = (random_formula(rng, leaves, d) for d in (depth - 1, rng.randrange(depth)))
+    return rng.choice(
+        [
+            lambda: a + b,
+            lambda: a * b,
+            lambda: a / (1 + b**2),
+            lambda: pyo.sin(2 * a) - b,
+            lambda: pyo.exp(-(a**2)) + b,
+            lambda: pyo.tanh(a) * b,
+            lambda: pyo.log(1 + a**2) - b**2,
+            lambda: pyo.sqrt(0.1 + a**2) + b,
+            lambda: abs(a) + pyo.atan(b),
+            lambda: (2 + pyo.cos(a)) ** pyo.sin(b),
+        ]
+    )()

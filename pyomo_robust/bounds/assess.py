@@ -63,8 +63,8 @@ def assess(landscape: Landscape, batch: Batch) -> Assessment:
     )
     with np.errstate(all="ignore"):
         rest = np.arange(len(cells))
-        if len(cells) >= SIFT and landscape.branch is None:
-            result.bounds[:] = _natural(landscape.ranges(cells), cells)
+        if len(cells) >= SIFT or (landscape.branch and landscape.branch.patches.shape[1] > 1):
+            result.bounds[:] = _natural(landscape.rough_ranges(cells), cells)
             rest = rest[~(result.bounds <= batch.goals)]
         if len(rest):
             _examine(
@@ -154,7 +154,7 @@ def _scores(box: np.ndarray, slopes: np.ndarray, tied: np.ndarray) -> np.ndarray
     """How much of the overestimate is due to each side: by F's curvature, and by the fences'."""
     widths = box[1] - box[0]
     sizes = iv.magnitude(slopes)
-    steepest = np.where(tied, sizes, 0.0).max(axis=1, keepdims=True)
+    steepest = np.where(tied, sizes, 0.0).max(axis=1, keepdims=True, initial=0.0)
     scores = widths * (slopes[1] - slopes[0]) + tied * widths**2 * steepest
     scores = np.where(widths > 0, scores, 0.0)
     wild = ~np.isfinite(scores)

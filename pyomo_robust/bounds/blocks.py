@@ -81,6 +81,17 @@ class Block:
             nodes[step.result] = _FLOATS[step.name](*(nodes[k] for k in step.arguments))
         return nodes[self.output]
 
+    def local_work(self) -> list[int]:
+        """The work of one use's derivatives by its own inputs, to order 0, 1 and 2."""
+        count, dim = len(self.steps) + 1, len(self.inputs)
+        if self.degree <= 1:
+            return [count, count, 0]
+        degrees = dict.fromkeys(self.inputs, 1)
+        for step in self.steps:
+            degrees[step.result] = degree(step.name, [degrees.get(k, 0) for k in step.arguments])
+        curved = sum(len(step.arguments) for step in self.steps if degrees[step.result] > 1)
+        return [count, (count + dim) * dim, (count + dim) * dim + curved * dim * dim // 2]
+
     def affine_slopes(self) -> np.ndarray:
         """The coefficient of each input of an affine block, by one sweep backwards."""
         constant = dict(zip(self.fixed, self.constants.transpose(1, 0, 2)))
@@ -108,18 +119,18 @@ def _into_domain(name: str, arguments: list[np.ndarray]) -> np.ndarray:
     return np.clip(arguments[0], *CLOSED_DOMAINS[name]) if name in CLOSED_DOMAINS else arguments[0]
 
 
-def blocks(group: Group, values: np.ndarray, variable_of: np.ndarray) -> Iterator[Block]:
+def fold(group: Group, values: np.ndarray, variable_of: np.ndarray) -> Iterator[Block]:
     """The blocks of a group. `variable_of` numbers the slots that move, and is -1 elsewhere."""
     order = np.argsort(group.rows, kind="stable")
     rows, slots = group.rows[order], group.slots[order]
     moving = variable_of[slots] >= 0
     while len(rows):
         same = (moving == moving[0]).all(axis=1)
-        yield _fold(group.tape, rows[same], slots[same].T, values, variable_of)
+        yield _fold_alike(group.tape, rows[same], slots[same].T, values, variable_of)
         rows, slots, moving = rows[~same], slots[~same], moving[~same]
 
 
-def _fold(
+def _fold_alike(
     tape: Tape, rows: np.ndarray, slots: np.ndarray, values: np.ndarray, variable_of: np.ndarray
 ) -> Block:
     """Compute, once, every node that does not move."""

@@ -11,12 +11,13 @@ import numpy as np
 
 from pyomo_robust.bounds import budget as work
 from pyomo_robust.bounds import intervals as iv
+from pyomo_robust.bounds import jets
 from pyomo_robust.bounds.cells import Cells, cube, midpoints
 from pyomo_robust.bounds.claim import Verdict
 from pyomo_robust.bounds.fences import Fences
 from pyomo_robust.bounds.krawczyk import System, enclose
 
-MAX_PATCHES = 3000
+MAX_PATCHES = 6000
 BEAM = 2  # the cells that are followed further once the cover is out of reach
 CAREFUL_STEPS = 32
 
@@ -53,8 +54,10 @@ class Branch:
 def cost(system: System, order: int) -> float:
     """The work of enclosing the states on one cell, with derivatives up to this order."""
     size, dim = system.equations.size, system.coordinates.dim
-    length = 4 * (1 + dim) + 8 + (order > 0) * 2 * (1 + dim) + (order > 1) * (1 + dim) ** 2 / 2
-    return system.equations.operations.sum() * length + 300 + 7 * size**2 + size**3 / 60
+    length = (2 + 2 * (order > 0)) * (1 + dim) + (order > 1) * jets.components(dim, 2)
+    on_tapes = system.equations.operations.sum() * length + system.equations.local_work[1].sum()
+    width = len(system.coordinates.center)
+    return on_tapes + 300 + (7 * size + width) * size + width * dim + size**3 / 60
 
 
 def overhead(system: System) -> float:
@@ -73,15 +76,14 @@ def find_branch(system: System, fences: Fences, budget: work.Budget) -> Branch |
             return Verdict(np.inf, reason=LATE if budget.is_late else NOT_ENCLOSED)
         budget.spend(each * len(cells) + overhead(system))
         y, unique, slopes = _attempt(system, fences, cells.box, guess)
-        lost = _lost(system, fences, cells, y)
-        if lost is not None:
-            return lost
         proved = iv.is_known(unique).all(axis=1)
         parts.append((cells.box[:, proved], unique[:, proved], y[proved], slopes[proved]))
         failed = np.flatnonzero(~proved)
-        # Each new patch costs two cells, and about as much for each link to a neighbour.
+        if lost := _lost(system, fences, cells[failed], y[failed]):
+            return lost
+        # Each new patch costs two cells, and a point to link it to its neighbours.
         patches = sum(len(part[2]) for part in parts) + 2 * len(failed)
-        needed = each * (2 * len(failed) + patches * cells.box.shape[2] * (patches > 1))
+        needed = each * (2 * len(failed) + 2 * patches * (patches > 1))
         given_up |= patches > MAX_PATCHES or budget.left - needed < reserve
         if given_up:
             failed = failed[cells[failed].best(np.abs(y[failed]).max(axis=1), BEAM)]
@@ -137,13 +139,9 @@ def _lost(system: System, fences: Fences, cells: Cells, y: np.ndarray) -> Verdic
     t = midpoints(cells.box)
     missing = t[np.isnan(y[:, 0])]
     missing = missing[fences.contain(missing)][:1] if len(missing) else missing
-    if len(missing):
-        y_careful = system.newton.follow(
-            fences.region.inside, system.reference, missing, CAREFUL_STEPS
-        )
-        if np.isnan(y_careful).any():
-            return Verdict(np.inf, undefined=missing[0])
-    if cells.splittable.all() or not t.shape[1]:
+    if len(missing) and _ends_before(system, fences.region.inside, missing):
+        return Verdict(np.inf, undefined=missing[0])
+    if cells.splittable.all():
         return None
     # Near a pole a state is huge; near an edge of a logarithm's domain its equation is unknown.
     known = system.coordinates.jets(cells.box[0], cells.box[1], 0)
@@ -159,6 +157,14 @@ def _lost(system: System, fences: Fences, cells: Cells, y: np.ndarray) -> Verdic
     return Verdict(np.inf, reason=NOT_ENCLOSED)
 
 
+def _ends_before(system: System, inside: np.ndarray, t: np.ndarray) -> bool:
+    """Whether the states can be followed from the reference towards t, but not all the way."""
+    follow = system.newton.follow
+    if np.isnan(follow(inside, system.reference, inside + 1e-6 * (t - inside), 1)).any():
+        return False
+    return bool(np.isnan(follow(inside, system.reference, t, CAREFUL_STEPS)).any())
+
+
 def _connected(branch: Branch, inside: np.ndarray, budget: work.Budget) -> Branch | Verdict:
     """The branch, if its patches agree with each other and with the reference."""
     system, (lower, upper) = branch.system, branch.patches
@@ -167,8 +173,7 @@ def _connected(branch: Branch, inside: np.ndarray, budget: work.Budget) -> Branc
     for side_lower, side_upper in zip(lower.T, upper.T):
         touch &= (side_lower[:, None] <= side_upper) & (side_lower <= side_upper[:, None])
     first, second = np.nonzero(np.triu(touch, 1))
-    shared = [np.maximum(lower[first], lower[second]), np.minimum(upper[first], upper[second])]
-    t = np.vstack([inside, midpoints(np.array(shared))])
+    t = np.vstack([inside, np.maximum(lower[first], lower[second])])  # a corner that both have
     first, second = np.append(home, first), np.append(home, second)
     t, examples, point = np.unique(t, axis=0, return_index=True, return_inverse=True)
     point, states = point.ravel(), np.empty((2, len(t), len(system.reference)))

@@ -10,6 +10,7 @@ import numpy as np
 
 WORK = 6e7  # for a whole proof
 CHUNK = 6e5  # for one batch: this bounds the memory, and is the size of a task for a worker
+LARGEST = 6e6  # for one cell, which cannot be spread over batches
 CALL = 1500.0  # the cost of an operation on jets, however small the batch
 
 

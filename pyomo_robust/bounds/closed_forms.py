@@ -47,7 +47,7 @@ def quadratic_costs(landscape: Landscape, rows: np.ndarray) -> np.ndarray:
     """The work of the dense matrices of each row."""
     terms, dim = landscape.terms, landscape.region.dim
     width = np.maximum(terms.operations[rows].clip(max=len(landscape.coordinates.center)), dim)
-    jets = terms.widest[rows] * (terms.operations[rows] + 4 * terms.widest[rows])
+    jets = terms.local_work[1:, rows].sum(axis=0)
     return np.where(width <= MAX_QUADRATIC, 50 + jets + 2 * width**2 + width**3 / 200, np.inf)
 
 
@@ -57,7 +57,7 @@ def quadratic(
     """The verdicts of those quadratic rows that one concave overestimator settles."""
     verdicts: dict[int, Verdict] = {}
     costs = quadratic_costs(landscape, rows)
-    affordable = costs.cumsum() <= budget.left
+    affordable = np.where(costs <= budget.left, costs, 0).cumsum().clip(min=costs) <= budget.left
     rows, costs = rows[affordable], costs[affordable]
     for chunk in work.chunks(costs) if len(rows) else ():
         if not budget.is_late:

@@ -1,6 +1,6 @@
 """Branch and bound: cover the region with cells, until each row is below its target on all."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from pyomo_robust.bounds import budget as work
 from pyomo_robust.bounds.assess import Assessment, Batch, assess
 from pyomo_robust.bounds.branch import LATE
 from pyomo_robust.bounds.cells import Cells
-from pyomo_robust.bounds.claim import Claim, Verdict
+from pyomo_robust.bounds.claim import Verdict
 from pyomo_robust.bounds.landscape import Landscape
 from pyomo_robust.bounds.singularities import hunt
 
@@ -23,16 +23,28 @@ PARALLEL = 4
 WAVE = 32
 
 TOO_MANY = "the bound would not close within the budget of work"
+TOO_LARGE = "it has too many parameters or terms to be bounded"
 ROUNDING = "rounding errors are larger than the room below the limit"
 AT_EDGE = "it could not be shown to be defined at the edge of a function's domain"
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """For each row: its target, the largest value seen, and where that was."""
+
+    targets: np.ndarray
+    seen: np.ndarray
+    where: np.ndarray
 
 
 class Cover:
     """The search for some rows of a claim, and what it knows about each so far."""
 
-    def __init__(self, landscape: Landscape, claim: Claim, budget: work.Budget, pool: Any) -> None:
-        self.landscape, self.claim, self.budget, self.pool = landscape, claim, budget, pool
-        size = claim.rows.size
+    def __init__(
+        self, landscape: Landscape, limits: Limits, budget: work.Budget, pool: Any
+    ) -> None:
+        self.landscape, self.limits, self.budget, self.pool = landscape, limits, budget, pool
+        size = landscape.terms.size
         self.bounds = np.full(size, -np.inf)  # over the cells that are no longer open
         self.counts = np.zeros(size, dtype=int)
         self.last_level = np.full(size, np.inf)
@@ -40,7 +52,10 @@ class Cover:
 
     def run(self, rows: np.ndarray) -> list[Verdict]:
         """The verdicts of these rows."""
-        cells, level = self.landscape.root(rows), 0
+        fits = self.landscape.fits(rows)
+        for row in rows[~fits].tolist():
+            self.bounds[row], self.findings[row] = np.inf, Verdict(np.inf, reason=TOO_LARGE)
+        cells, level = self.landscape.root(rows[fits]), 0
         while len(cells):
             cells = self._level(cells, level)
             level += 1
@@ -48,7 +63,7 @@ class Cover:
 
     def _verdict(self, row: int) -> Verdict:
         bound, cells = float(self.bounds[row]), int(self.counts[row])
-        if row not in self.findings or (bound < np.inf and bound <= self.claim.targets[row]):
+        if row not in self.findings or (bound < np.inf and bound <= self.limits.targets[row]):
             return Verdict(bound, cells=cells)
         return replace(self.findings[row], bound=bound, cells=cells)
 
@@ -84,7 +99,7 @@ class Cover:
 
     def _goals(self, cells: Cells, level: int, cost: float) -> np.ndarray:
         """The bound at which each cell is closed."""
-        targets, seen = self.claim.targets[cells.rows], self.claim.seen[cells.rows]
+        targets, seen = self.limits.targets[cells.rows], self.limits.seen[cells.rows]
         if level >= POLISH_LEVELS or cost > self.landscape.overhead or self.landscape.branch:
             return np.minimum(targets, np.finfo(float).max)
         near = seen + np.maximum(POLISH * (targets - seen), 1e-5 * np.abs(seen) + 1e-5)
@@ -97,7 +112,7 @@ class Cover:
         self.budget.spend(costs.sum() + self.landscape.overhead)
         if self.budget.left < -work.WORK / 10:
             return None
-        where = self.claim.where[cells.rows]
+        where = self.limits.where[cells.rows]
         batches = [Batch(cells[k], goals[k], where[k]) for k in work.chunks(costs)]
         wave = WAVE if self.pool and len(batches) >= PARALLEL else 1
         parts = []
@@ -113,7 +128,7 @@ class Cover:
     def _witness(self, cells: Cells, found: Assessment, level: int) -> None:
         """End the rows that are violated or undefined at a point; the second weighs more."""
         ends: dict[int, Verdict] = {}
-        bad = np.flatnonzero(~(found.values <= self.claim.targets[cells.rows]))
+        bad = np.flatnonzero(~(found.values <= self.limits.targets[cells.rows]))
         for k in bad[cells[bad].best(found.values[bad], 1)] if len(bad) else ():
             kind: dict[str, Any] = {
                 "undefined" if np.isnan(found.values[k]) else "violation": found.points[k]
@@ -157,6 +172,6 @@ class Cover:
     def _leave(self, cells: Cells, reason: str, level: int) -> None:
         """Stop work on these cells. Their bounds stand, and may well be above the targets."""
         np.maximum.at(self.bounds, cells.rows, cells.bounds)
-        unproved = ~(cells.bounds <= self.claim.targets[cells.rows]) | (cells.bounds == np.inf)
+        unproved = ~(cells.bounds <= self.limits.targets[cells.rows]) | (cells.bounds == np.inf)
         for row in set(cells.rows[unproved].tolist()):
             self._give_up(row, reason, level)

@@ -81,10 +81,12 @@ def _in_batches(landscape: Landscape, cells: Cells) -> tuple[Cells, np.ndarray, 
 def _by_cells(landscape: Landscape, rows: np.ndarray) -> np.ndarray:
     """Split the cells whose bound is well above the largest curvature seen at a point."""
     result, seen = np.zeros(landscape.terms.size), np.zeros(landscape.terms.size)
-    if landscape.order < 2 or landscape.row_costs[rows].sum() > work.WORK:
+    if landscape.order < 2 or not landscape.fits(rows).all():
         return np.full(len(rows), np.inf)
     cells, spent = landscape.root(rows), 0.0
     for _ in range(MAX_LEVELS):
+        if spent + landscape.ordered(cells)[1].sum() > work.WORK:
+            break
         cells, scores, cost = _in_batches(landscape, cells)
         spent += cost
         top = cells[cells.best(cells.bounds, 8)]

@@ -49,7 +49,7 @@ def _terms(claim: Claim, wanted: np.ndarray, slots: np.ndarray) -> Terms:
         masks = [(group, wanted[group.rows]) for group in program.groups]
         groups = (Group(g.tape, g.slots[keep], g.rows[keep]) for g, keep in masks if keep.any())
         program = Program(tuple(groups), program.size)
-    return Terms(program, claim.values, slots)
+    return Terms.of(program, claim.values, slots)
 
 
 def _with_linear_states(claim: Claim) -> tuple[Coordinates, np.ndarray, np.ndarray]:
@@ -57,11 +57,13 @@ def _with_linear_states(claim: Claim) -> tuple[Coordinates, np.ndarray, np.ndarr
     base, everything = parameters(claim.region), np.arange(len(claim.states))
     if _is_out_of_reach(claim):
         return base, claim.params, everything
-    equations = Terms(claim.equations, claim.values, np.concatenate([claim.params, claim.states]))
+    equations = Terms.of(
+        claim.equations, claim.values, np.concatenate([claim.params, claim.states])
+    )
     affine = linear_states.affine_states(equations, len(claim.params))
     slots = np.concatenate([claim.params, claim.states[affine]])
     if affine.any() and not affine.all():
-        equations = Terms(claim.equations.select(everything[affine]), claim.values, slots)
+        equations = Terms.of(claim.equations.select(everything[affine]), claim.values, slots)
     extended = linear_states.with_states(base, equations) if affine.any() else None
     if extended is None:
         return base, claim.params, everything
@@ -98,7 +100,7 @@ def _with_branch(
     )
     newton = Newton(program, claim.values, slots, coordinates)
     reference = claim.values[claim.states[implicit]]
-    system = System(Terms(program, claim.values, slots), coordinates, newton, reference)
+    system = System(Terms.of(program, claim.values, slots), coordinates, newton, reference)
     branch = find_branch(system, fences_of(claim.region), budget)
     if isinstance(branch, Verdict):
         return branch

@@ -125,7 +125,7 @@ class Smooth:
 
     def __init__(self, region: Region, convex: Convex) -> None:
         self.coordinates = parameters(region)
-        self.terms = Terms(convex.program, convex.values, convex.slots)
+        self.terms = Terms.of(convex.program, convex.values, convex.slots)
         reads = np.zeros((self.terms.size, len(region.center)))
         reads[self.terms.incidence()] = 1.0
         self.touches = reads @ np.abs(self.coordinates.dense) > 0

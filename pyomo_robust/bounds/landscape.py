@@ -50,6 +50,12 @@ class Landscape:
         seeds = len(self.coordinates.center) * (1 + dim) / 4
         return (self.terms.operations + 10) * (length + 1 + dim) + seeds + cuts
 
+    def fits(self, rows: np.ndarray) -> np.ndarray:
+        """A mask of the rows whose first cells fit into memory."""
+        patches = self.branch.patches.shape[1] if self.branch else 1
+        entries = (len(self.coordinates.center) + patches * len(rows)) * self.region.dim
+        return (self.row_costs[rows] <= work.LARGEST) & (entries <= work.LARGEST)
+
     @cached_property
     def overhead(self) -> float:
         """The work of a batch, however small."""
@@ -75,6 +81,15 @@ class Landscape:
         else:
             variables, _, index = self._with_states(self.branch, cells, 0)
         return self.terms.enclose(variables, cells.rows, index, lenient=lenient)[:, 0]
+
+    def rough_ranges(self, cells: Cells) -> np.ndarray:
+        """The same, but with the states' ranges on the whole patch, which cost nothing."""
+        if self.branch is None:
+            return self.ranges(cells)
+        examples, index = _distinct(cells)
+        states = self.branch.unique[:, cells.patches[examples]].transpose(0, 2, 1)[:, None]
+        variables = krawczyk.joined(self.coordinates.jets(*cells.box[:, examples], 0), states)
+        return self.terms.enclose(variables, cells.rows, index)[:, 0]
 
     def expand(self, cells: Cells, where: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """An anchor in each cell, the row's jet there, and its jet on the cell.

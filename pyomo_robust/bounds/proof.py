@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_robust.bounds import closed_forms
+from pyomo_robust.bounds import closed_forms, separable
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.claim import Claim, Verdict
-from pyomo_robust.bounds.cover import Cover
+from pyomo_robust.bounds.cover import Cover, Limits
 from pyomo_robust.bounds.elimination import landscapes
 from pyomo_robust.bounds.landscape import Landscape
 
@@ -40,7 +40,13 @@ def _prove_rows(
             verdicts |= closed_forms.affine(landscape, claim, rows[degrees <= 1], budget)
         if (degrees == 2).any():
             verdicts |= closed_forms.quadratic(landscape, claim, rows[degrees == 2], budget)
+        if len(verdicts) < len(rows):
+            verdicts |= separable.settle(landscape, claim, _left(rows, verdicts), budget, pool)
     if len(verdicts) < len(rows):
-        rest = rows[~np.isin(rows, list(verdicts))]
-        verdicts |= zip(rest.tolist(), Cover(landscape, claim, budget, pool).run(rest))
+        limits, rest = Limits(claim.targets, claim.seen, claim.where), _left(rows, verdicts)
+        verdicts |= zip(rest.tolist(), Cover(landscape, limits, budget, pool).run(rest))
     return verdicts
+
+
+def _left(rows: np.ndarray, verdicts: dict[int, Verdict]) -> np.ndarray:
+    return rows[~np.isin(rows, list(verdicts))] if verdicts else rows

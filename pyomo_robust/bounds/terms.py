@@ -11,8 +11,11 @@ import numpy as np
 
 from pyomo_robust.bounds import intervals as iv
 from pyomo_robust.bounds import jets
-from pyomo_robust.bounds.blocks import Block, blocks
+from pyomo_robust.bounds.blocks import Block, fold
+from pyomo_robust.bounds.summands import summands
 from pyomo_robust.evaluation.tape import Program
+
+WIDE = 12  # a block with more inputs than this is taken apart, if it is a sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,24 +33,30 @@ class Entries:
 
 
 class Terms:
-    """`program` with the variables in `slots`, and every other slot held at `values`."""
+    """A function with `size` outputs, each the sum of its uses of `blocks`."""
 
-    def __init__(self, program: Program, values: np.ndarray, slots: np.ndarray) -> None:
+    @classmethod
+    def of(cls, program: Program, values: np.ndarray, slots: np.ndarray) -> "Terms":
+        """`program` with the variables in `slots`, and every other slot held at `values`."""
         variable_of = np.full(len(values), -1)
         variable_of[slots] = np.arange(len(slots))
-        self.size = program.size
-        self.blocks = [b for group in program.groups for b in blocks(group, values, variable_of)]
+        folded = [block for group in program.groups for block in fold(group, values, variable_of)]
+        parts = (summands(b) if len(b.inputs) > WIDE else [b] for b in folded)
+        return cls([block for part in parts for block in part], program.size)
+
+    def __init__(self, blocks: list[Block], size: int) -> None:
+        self.blocks, self.size = blocks, size
         self.degrees = np.zeros(self.size, dtype=int)
         self.operations = np.zeros(self.size)  # for each row
-        self.widest = np.zeros(self.size)  # for each row: the most inputs of a nonlinear block
+        self.local_work = np.zeros((3, self.size))  # of `derivatives` of each order, for each row
         self.calls = 0  # for all rows, which share them
         for block in self.blocks:
             count = len(block.steps) + 1
             self.degrees[block.rows] = np.maximum(self.degrees[block.rows], block.degree)
-            self.operations += count * np.bincount(block.rows, minlength=self.size)
+            uses = np.bincount(block.rows, minlength=self.size)
+            self.operations += count * uses
             self.calls += count
-            if block.degree > 1:
-                self.widest[block.rows] = np.maximum(self.widest[block.rows], len(block.inputs))
+            self.local_work += np.outer(block.local_work(), uses)
 
     def incidence(self) -> tuple[np.ndarray, np.ndarray]:
         """The (row, variable) pairs in which a row reads a variable, perhaps repeated."""
