@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_robust.counterpart.cases import Cases, spell_out
-from pyomo_robust.counterpart.coefficients import NotConic, coefficients
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms
+from pyomo_robust.counterpart.coefficients import coefficients
+from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, NotConic, Terms
 from pyomo_robust.counterpart.restrictions import is_conic
 from pyomo_robust.counterpart.support import add_support
 from pyomo_robust.formulation.problem import Formulation
@@ -51,7 +51,8 @@ def assemble(formulation: Formulation) -> Counterpart:
             worst = program.add_columns("worst_case", 1)
             program.add(objective, worst, 1.0)
             program.add(goals, worst, -1.0)
-    add_support(program, found.slopes, cases.regions)
+    # A solver would replace the square of a binary, and then miss the cone.
+    add_support(program, found.slopes, cases.regions, inline=not program.integer.any())
     _check_convex(program, cases.rows.size)
     return Counterpart(program, cases)
 

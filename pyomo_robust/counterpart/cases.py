@@ -12,10 +12,12 @@ from pyomo.core.base import Var
 from pyomo.core.expr import is_fixed, value
 from scipy import sparse
 
-from pyomo_robust.counterpart.conic import matches
+from pyomo_robust.counterpart.conic import NotConic, matches
 from pyomo_robust.evaluation.tape import Group, Program
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.sets.region import Piece, Region
+
+MOST_ROWS = 5_000_000  # cases and copies of equations
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +48,17 @@ def spell_out(formulation: Formulation) -> Cases:
     sets: dict[int, list[int]] = {}
     for k, row in enumerate(formulation.rows):
         sets.setdefault(id(row.pieces), []).append(k)
-    places = _Places(formulation)
+    places, count = _Places(formulation), 0
     for rows in sets.values():
         needed = np.zeros(0, dtype=int)
         if formulation.states:
             program = formulation.row_program.select(rows)
             needed = np.flatnonzero(formulation.dependence.needed(program))
-        for piece in formulation.rows[rows[0]].pieces or (None,):
+        pieces = formulation.rows[rows[0]].pieces or (None,)
+        count += len(pieces) * (len(rows) + len(needed))
+        if count > MOST_ROWS:
+            raise NotConic
+        for piece in pieces:
             places.add(piece, np.array(rows), needed)
     return places.finish()
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_robust.counterpart.cases import Cases
-from pyomo_robust.counterpart.conic import ONE, Terms, joined, terms_of
+from pyomo_robust.counterpart.conic import ONE, NotConic, Terms, joined, terms_of
 from pyomo_robust.counterpart.support import Slopes
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.functions import Functions
@@ -17,13 +17,9 @@ _CONSTANT, _CERTAIN, _MOVING_STATE, _PARAMETER = range(4)
 _BATCH = 2_000_000  # entries in one dense batch of adjoints
 
 
-class NotConic(Exception):
-    """The counterpart is not a convex quadratic or conic program."""
-
-
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """Over the columns (1, decisions, states at t = 0), with the cases first and then the equations.
+    """Over the columns (1, decisions, states at t = 0); the cases come before the equations.
 
     `terms` gives each at t = 0, and `slopes` the gradient of each case in t, through the states.
     """

@@ -9,6 +9,10 @@ import numpy as np
 ONE = 0  # the column whose value is 1
 
 
+class NotConic(Exception):
+    """The counterpart is not a convex quadratic or conic program of workable size."""
+
+
 class Kind(IntEnum):
     """What is asked of a row. A cone is an inequality Σ z² − s² ≤ 0, with s ≥ 0."""
 
@@ -65,7 +69,7 @@ def joined(parts: list[Terms]) -> Terms:
 def matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All pairs (i, j) with `wanted[i] == keys[j]`."""
     order = np.argsort(keys, kind="stable")
-    starts, ends = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    starts, ends = keys[order].searchsorted(wanted), keys[order].searchsorted(wanted, "right")
     counts = ends - starts
     i = np.repeat(np.arange(len(wanted)), counts)
     return i, order[np.arange(len(i)) + (ends - np.cumsum(counts))[i]]

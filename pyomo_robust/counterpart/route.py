@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
+from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, NotConic
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.tape import Group, Program
@@ -68,11 +68,11 @@ def solve_directly(
         r.lambda_bar is not None for r in formulation.rows
     ):
         return None
-    from pyomo_robust.counterpart import assembly, coefficients, integer, solving
+    from pyomo_robust.counterpart import assembly, integer, solving
 
     try:
         counterpart = assembly.assemble(formulation)
-    except coefficients.NotConic:
+    except NotConic:
         return None
     program = counterpart.program
     solver = _solver(formulation, program, subsolver)
@@ -122,7 +122,7 @@ def _solver(formulation: Formulation, program: ConicProgram, option: Any) -> Sub
         return choose_integer(_is_curved(program))
     except RobustModelError as error:
         integers = [v for v in formulation.decisions if not v.is_continuous()]
-        raise RobustModelError(f"{names(integers)} is integer. {error}") from None
+        raise RobustModelError(f"{names(integers)} must be integer. {error}") from None
 
 
 def _direct(

@@ -1,4 +1,6 @@
-"""Units for the columns and rows of a conic program, in which a solver's tolerances mean something."""
+"""Units for a conic program's columns and rows, in which a solver's tolerances mean something."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -6,9 +8,10 @@ from scipy.sparse.linalg import cg
 
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
 
-# A solver's errors are near 1e-10 units, so a quantity this many times off its unit has six digits.
-SPAN = 1e4
+# A solver's errors are near 1e-10 units, so a quantity this far off its unit has seven digits.
+SPAN = 1e3
 NOISE = 1e-14
+_DOUBT = 1e-3  # bounds are often loose
 
 
 def bounds_as_rows(program: ConicProgram, beyond: float) -> ConicProgram:
@@ -27,13 +30,25 @@ def bounds_as_rows(program: ConicProgram, beyond: float) -> ConicProgram:
     return other
 
 
-def balanced(program: ConicProgram, anchors: np.ndarray | None = None) -> np.ndarray:
+def first_guesses(program: ConicProgram) -> Iterator[np.ndarray]:
+    """Different units to try: by the rows, by the bounds too, and as the model has them."""
+    tried: list[np.ndarray] = []
+    for trust in (_DOUBT, 1.0, None):
+        units = np.ones(program.width) if trust is None else balanced(program, trust=trust)
+        if all(abs(np.log2(units / other)).max() > 3 for other in tried):
+            tried.append(units)
+            yield units
+
+
+def balanced(
+    program: ConicProgram, anchors: np.ndarray | None = None, trust: float = _DOUBT
+) -> np.ndarray:
     """Units of the columns that bring the terms of each row near one size (Curtis and Reid).
 
     This fit of the logarithms does not depend on the units that the model came in. Columns with an
-    anchor that is not NaN get that unit, and integers get 1.
+    anchor that is not NaN get that unit, and integers get 1. A bound has the weight `trust`.
     """
-    program = bounds_as_rows(program, 0.0)
+    height, program = program.height, bounds_as_rows(program, 0.0)
     terms = program.terms
     known = np.log2(np.full(program.width, np.nan) if anchors is None else anchors)
     known[program.integer] = known[ONE] = 0
@@ -42,13 +57,13 @@ def balanced(program: ConicProgram, anchors: np.ndarray | None = None) -> np.nda
     unknowns = np.c_[terms.first, terms.second, program.width + terms.row].ravel()
     arrays = (free[unknowns].astype(float), unknowns, np.arange(0, len(unknowns) + 1, 3))
     design = sparse.csr_array(arrays, shape=(len(terms.row), len(free)))
-    weights = np.ones(len(terms.row))
-    for _ in range(4):
+    weights = base = np.where(terms.row < height, 1.0, trust)
+    for sweep in range(4):
         misfit = np.log2(abs(terms.factor)) + logs[unknowns].reshape(-1, 3).sum(axis=1)
-        if _ and abs(misfit).max(initial=0) < 6:
+        if sweep and (base * abs(misfit)).max(initial=0) < 6:
             break
-        if _:  # A few odd terms, such as a loose bound, should not move the rest.
-            weights = 1 / np.maximum(abs(misfit), 1)
+        if sweep:  # A few odd terms, such as a penalty, should not move the rest.
+            weights = base / np.maximum(abs(misfit), 1)
         normal = design.T @ (sparse.diags_array(weights) @ design)
         diagonal = normal.diagonal() + 1e-9
         jacobi = sparse.diags_array(1 / diagonal)

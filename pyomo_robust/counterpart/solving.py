@@ -8,26 +8,36 @@ from typing import Any
 import numpy as np
 from pyomo.core.base import ConcreteModel, Objective
 
+from pyomo_robust.counterpart.certificate import RELATIVE, is_feasible, overlooked
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
-from pyomo_robust.counterpart.scaling import anchors_at, balanced, scaled
+from pyomo_robust.counterpart.scaling import anchors_at, balanced, first_guesses, scaled
 from pyomo_robust.counterpart.writer import write
 from pyomo_robust.subsolvers import Subsolver
-from pyomo_robust.subsolvers.outcome import Status
+from pyomo_robust.subsolvers.outcome import Outcome, Status
 
 FEASIBLE = 1e-7  # in the model's own units
-_RELATIVE = 1e-7
-_RESCALINGS = 3
+_SOLVES = 4  # from one guess of the units
+_PREFERENCE = ("infeasible", "unbounded", "inaccurate", "failed")
+# Clarabel aims at 1e-10, which degenerate cones deny it. What it falls back on must be good too,
+# and where its last steps spoil the point, it is asked for less.
+_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+_REDUCED = {f"reduced_{name}": 1e-8 for name in _TOLERANCES}
+_CLARABEL = (_REDUCED, {**_REDUCED, **dict.fromkeys(_TOLERANCES, 1e-8)})
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`x` has all columns, and `multipliers` all rows, in the program's own units."""
+    """`x` has all columns, and `multipliers` all rows, in the program's own units.
+
+    `units` are those in which the solver saw the columns.
+    """
 
     status: Status
     message: str
     model: Any = None
     x: np.ndarray = field(default_factory=lambda: np.zeros(0))
     multipliers: np.ndarray | None = None
+    units: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def usable(self) -> bool:
@@ -47,14 +57,13 @@ class Runner:
         program, conflict = _without_constants(program)
         if conflict:
             return Solution("infeasible", conflict)
-        units = balanced(program)
-        solution = self._rescaling(program, units)
-        if solution.status in ("infeasible", "unbounded", "failed"):
-            # The data can mislead as to the units, so a verdict without a point gets a second try.
-            if not (units == 1).all():
-                other = self._rescaling(program, np.ones(program.width))
-                if other.status == "optimal" or solution.status == "failed":
-                    solution = other
+        # The data can mislead as to the units, so anything short of an optimum gets another try.
+        tries = []
+        for units in first_guesses(program):
+            tries.append(self._rescaling(program, units))
+            if tries[-1].status in ("optimal", "time_limit"):
+                return tries[-1]
+        solution = min(tries, key=lambda each: _PREFERENCE.index(each.status))
         if solution.status == "unbounded":
             # Solvers say this of any model with a ray of descent, feasible or not.
             terms = program.terms
@@ -72,24 +81,30 @@ class Runner:
         excess, sizes = program.excess(solution.x)
         if excess.max(initial=0) + 1e-15 * sizes[rows].max(initial=0) <= FEASIBLE:
             return solution
-        error = np.minimum(excess / np.maximum(sizes, 1.0), _RELATIVE).max()
+        sizes += program.excess(solution.units)[1]
+        error = min((excess / np.maximum(sizes, 1e-300)).max(), RELATIVE)
         tight = program.changed()
-        tight.add(rows, ONE, (1e-12 + 4 * error) * sizes[rows])
+        tight.add(rows, ONE, (1e-13 + 2 * error) * sizes[rows])
         other = self.solve(tight)
         return other if other.status == "optimal" else solution
 
     def _rescaling(self, program: ConicProgram, units: np.ndarray) -> Solution:
-        solution = self._once(program, units)
-        for _ in range(_RESCALINGS):
-            anchors = anchors_at(program, units, solution.x) if solution.usable else None
-            if anchors is None or np.array_equal(units, units := balanced(program, anchors)):
+        """Solve until the solution fits the units that it was found in, and passes the checks."""
+        for _ in range(_SOLVES):
+            solution = self._once(program, units)
+            if not solution.usable:
+                return solution
+            anchors = anchors_at(program, units, solution.x)
+            if anchors is None and solution.multipliers is not None:
+                wanted = overlooked(program, solution.x, solution.multipliers, units)
+                if not np.isnan(wanted).all():
+                    anchors = np.fmax(wanted, units)
+            if anchors is None:
+                if is_feasible(program, solution.x, units):
+                    return solution
                 break
-            earlier, solution = solution, self._once(program, units)
-            if solution.status != "optimal" and _holds(program, earlier.x, units):
-                return earlier
-        if solution.status == "optimal" and not _holds(program, solution.x, units):
-            return replace(solution, status="inaccurate")
-        return solution
+            units = balanced(program, anchors)
+        return replace(solution, status="inaccurate")
 
     def _once(self, program: ConicProgram, units: np.ndarray) -> Solution:
         small, rows = scaled(program, units)
@@ -102,9 +117,8 @@ class Runner:
         x = np.r_[1.0, np.zeros(program.width - 1)]
         if not live.any():
             x = np.clip(x, program.lower, program.upper)
-            return Solution("optimal", "Nothing is left to solve.", model, x, 0 * rows)
-        left = self.deadline - time.perf_counter()
-        outcome = self.subsolver.solve(model, None if math.isinf(left) else left)
+            return Solution("optimal", "Nothing is left to solve.", model, x, 0 * rows, units)
+        outcome = self._run(model)
         if not outcome.usable:
             return Solution(outcome.status, outcome.message, model)
         for column in np.flatnonzero(used[1:]) + 1:
@@ -115,7 +129,19 @@ class Runner:
             for row in np.flatnonzero(live[: program.height] & (program.kinds != Kind.FREE)):
                 multipliers[row] = -outcome.duals[written.rows[row]] * rows[goal] / rows[row]
         x = np.clip(x * units, program.lower, program.upper)
-        return Solution(outcome.status, outcome.message, model, x, multipliers)
+        return Solution(outcome.status, outcome.message, model, x, multipliers, units)
+
+    def _run(self, model: Any) -> Outcome:
+        if self.subsolver.name != "clarabel":
+            return self.subsolver.solve(model, self._time_left())
+        for options in _CLARABEL:
+            outcome = replace(self.subsolver, options=options).solve(model, self._time_left())
+            if outcome.status != "failed":
+                break
+        return replace(outcome, status="optimal") if outcome.usable else outcome
+
+    def _time_left(self) -> float | None:
+        return None if math.isinf(self.deadline) else self.deadline - time.perf_counter()
 
 
 def _without_constants(program: ConicProgram) -> tuple[ConicProgram, str]:
@@ -128,13 +154,3 @@ def _without_constants(program: ConicProgram) -> tuple[ConicProgram, str]:
         return program, "A constraint fails, and no decision can change it."
     dropped = (terms.first == ONE) & (idle | (program.kinds == Kind.FREE))[terms.row]
     return program.changed(terms.where(~dropped)), ""
-
-
-def _holds(program: ConicProgram, x: np.ndarray, units: np.ndarray) -> bool:
-    """Whether each row holds to a small part of its terms, or of its unit if those all vanish."""
-    excess, sizes = program.excess(x)
-    has_constant = program.sums(program.terms.first == ONE) > 0
-    floors = np.where(has_constant, 0.0, program.excess(units)[1])
-    # Solvers for integer models keep a cone to their tolerance in its squared form only.
-    slack = 1e4 if program.integer.any() else 1.0
-    return bool((excess <= slack * _RELATIVE * (sizes + floors) + 1e-13).all())

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms, joined, matches, terms_of
+from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms, joined, terms_of
 from pyomo_robust.counterpart.restrictions import Restriction, restrictions
 from pyomo_robust.sets.region import Region
 
@@ -29,8 +29,13 @@ class Slopes(NamedTuple):
     factor: np.ndarray
 
 
-def add_support(program: ConicProgram, slopes: Slopes, regions: Sequence[Region]) -> None:
-    """Add σ(a) to each row that has slopes. The rows must be ones that are kept small."""
+def add_support(
+    program: ConicProgram, slopes: Slopes, regions: Sequence[Region], inline: bool = False
+) -> None:
+    """Add σ(a) to each row that has slopes. The rows must be ones that are kept small.
+
+    With `inline`, an entry c·x stands in its cone as c²x², and not as a column of its own.
+    """
     starts = np.cumsum([0, *(region.dim for region in regions)])
     if not len(slopes.row):
         return
@@ -44,7 +49,7 @@ def add_support(program: ConicProgram, slopes: Slopes, regions: Sequence[Region]
         if not region.is_simple:
             own = order[ends[k] : ends[k + 1]]
             support.dualise(region, starts[k], slopes.row[own], slopes.coordinate[own] - starts[k])
-    support.finish()
+    support.finish(inline)
 
 
 def _is_budget(cut: Restriction) -> bool:
@@ -105,7 +110,7 @@ class _Support:
             program.add(limits, v, sign)
             program.add(limits, nu, -1.0)
 
-    def finish(self) -> None:
+    def finish(self, inline: bool) -> None:
         """Add the support function of the balls and intervals."""
         a = joined(self.slopes).merged()
         keys, entry = np.unique(a.row, return_inverse=True)
@@ -115,7 +120,7 @@ class _Support:
         labels = rows * self.size + np.where(ball < 0, coordinates, ball)
         _, group, counts = np.unique(labels, return_inverse=True, return_counts=True)
         alone = counts[group] == 1
-        self._add_norms(a.where(~alone[entry]), group, rows)
+        self._add_norms(a.where(~alone[entry]), group, rows, inline)
         targets = self._relieve(rows, coordinates)
         magnitudes = self._magnitudes(a.where(alone[entry]), len(keys))
         self.program.add(targets[magnitudes.row], magnitudes.first, magnitudes.factor)
@@ -160,7 +165,7 @@ class _Support:
         bounded = terms_of(entries, u[len(columns) :], 1.0)
         return joined([known, terms_of(shared.row, u[column], abs(shared.factor)), bounded])
 
-    def _add_norms(self, a: Terms, group: np.ndarray, rows: np.ndarray) -> None:
+    def _add_norms(self, a: Terms, group: np.ndarray, rows: np.ndarray, inline: bool) -> None:
         """Add ‖a‖₂ over each group of entries: a number, or s with z = a and ‖z‖² ≤ s²."""
         program, count = self.program, int(group.max(initial=0)) + 1
         target = np.zeros(count, dtype=int)
@@ -168,6 +173,8 @@ class _Support:
         varies = np.bincount(group[a.row], a.first != ONE, count) > 0
         fixed, a = a.where(~varies[group[a.row]]), a.where(varies[group[a.row]])
         program.add(target, ONE, np.sqrt(np.bincount(group[fixed.row], fixed.factor**2, count)))
+        direct = (np.bincount(a.row)[a.row] == 1) & (a.first != ONE) & inline
+        squares, a = a.where(direct), a.where(~direct)
         entries, entry = np.unique(a.row, return_inverse=True)
         z = program.add_columns("z", len(entries))
         definitions = program.add_rows("slope", len(entries), Kind.EQUALITY)
@@ -176,6 +183,8 @@ class _Support:
         groups = np.flatnonzero(varies)
         s = program.add_columns("s", len(groups), lower=0)
         cones = program.add_rows("cone", len(groups), Kind.CONE)
-        program.add(cones[matches(groups, group[entries])[1]], z, 1.0, z)
+        program.add(cones[groups.searchsorted(group[entries])], z, 1.0, z)
+        own = cones[groups.searchsorted(group[squares.row])]
+        program.add(own, squares.first, squares.factor**2, squares.first)
         program.add(cones, s, -1.0, s)
         program.add(target[groups], s, 1.0)

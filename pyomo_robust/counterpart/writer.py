@@ -46,7 +46,7 @@ def write(program: ConicProgram, block: Any, given: Mapping[int, Any] | None = N
 
 
 def _by_name(batches: list[tuple[str, np.ndarray]]) -> dict[str, list[int]]:
-    found = defaultdict(list)
+    found: dict[str, list[int]] = defaultdict(list)
     for name, batch in batches:
         found[name] += batch.tolist()
     return found
