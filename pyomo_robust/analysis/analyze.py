@@ -7,8 +7,9 @@ import numpy as np
 
 from pyomo_robust.analysis.report import RobustResults
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
+from pyomo_robust.formulation.checks import logger, warn_of_unmarked
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.formulation.reader import formulate, logger, warn_of_unmarked
+from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.lower.curvature import too_small, update_interval_lambdas
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey

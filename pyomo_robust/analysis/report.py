@@ -133,9 +133,10 @@ class RobustResult:
 
 
 class RobustResults(Mapping):
-    """A `RobustResult` for each robust component. An indexed component gives its worst element."""
+    """A `RobustResult` for each robust component, or its name. An indexed one gives its worst."""
 
     def __init__(self, surveys: list[Survey]) -> None:
+        self._model = surveys[0].problem.formulation.model if surveys else None
         parts = ComponentMap()
         for survey in surveys:
             for local, row in enumerate(survey.family.rows):
@@ -144,6 +145,9 @@ class RobustResults(Mapping):
         self._results = ComponentMap((key, RobustResult(key, own)) for key, own in parts.items())
 
     def __getitem__(self, component: Any) -> RobustResult:
+        if isinstance(component, str) and self._model is not None:
+            found = self._model.find_component(component)
+            component = component if found is None else found
         if component in self._results:
             return self._results[component]
         if getattr(component, "is_indexed", bool)():

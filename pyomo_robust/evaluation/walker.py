@@ -107,8 +107,7 @@ class Walker:
 
     def number(self, slot: int) -> float:
         """The value in one slot; NaN if there is none."""
-        number = _number(self.leaves[slot])
-        return np.nan if number is None else number
+        return number_of(self.leaves[slot])
 
     def values(self) -> np.ndarray:
         """The value vector as the model stands; NaN where there is no value."""
@@ -222,7 +221,10 @@ class Walker:
             return PASSIVE, (len(self.leaves) - 1,)
         if isinstance(node, EXPR.Expr_ifExpression) and self._is_constant(node.arg(0)):
             self.reusable = False
-            return None, (node.arg(1 if value(node.arg(0)) else 2),)
+            condition = number_of(node.arg(0))
+            if np.isnan(condition):
+                raise Unsupported(f"the condition '{node.arg(0)}', which has no value. Give it one")
+            return None, (node.arg(1 if condition else 2),)
         what = (
             f"the external function '{node.getname()}'"
             if isinstance(node, EXPR.ExternalFunctionExpression)
@@ -250,10 +252,19 @@ class Walker:
         return True
 
 
+def number_of(expr: Any) -> float:
+    """The value of a number or an expression; NaN if it has none that is real."""
+    try:
+        number = value(expr, exception=False)
+        return np.nan if isinstance(number, str) else float(number)
+    except (ArithmeticError, TypeError, ValueError):
+        return np.nan
+
+
 def _number(leaf: Any) -> Any:
     if leaf.__class__ is float:
         return leaf
-    return leaf.value if leaf.is_variable_type() else value(leaf, exception=False)
+    return leaf.value if leaf.is_variable_type() else number_of(leaf)
 
 
 def _tape(shape: tuple) -> Tape:

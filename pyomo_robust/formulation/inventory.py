@@ -48,7 +48,7 @@ def check_is_model(model: Any) -> None:
 
 def undiscretised(model: Any) -> list[Any]:
     """The derivatives and integrals that pyomo.dae has still to replace."""
-    # Discretisation changes their ctype. Going by name spares importing pyomo.dae.
+    # Discretisation changes their ctype.
     ctypes = [c for c in model.collect_ctypes(True) if c.__name__ in ("DerivativeVar", "Integral")]
     return list(model.component_objects(ctypes, active=True)) if ctypes else []
 

@@ -1,8 +1,10 @@
 """Which set and which λ̄ each component of a model has."""
 
+from functools import cached_property
 from typing import Any
 
 from pyomo.common.collections import ComponentSet
+from pyomo.dae import ContinuousSet
 
 from pyomo_robust.formulation.inventory import Inventory
 from pyomo_robust.formulation.problem import Row
@@ -23,9 +25,12 @@ class Marking:
         if isinstance(inventory.objective, RobustObjectiveData):
             explicit.append(inventory.objective)
         self._own = {id(data): self._options(data) for data in explicit}
-        self._blanket = [
-            (ComponentSet(marks.components), self._options(marks)) for marks in inventory.marks
-        ]
+        self._marks = inventory.marks
+        self._blanket: dict[int, tuple[Pieces, Any]] = {}
+        for marks in self._marks:
+            self._blanket = (
+                dict.fromkeys(map(id, marks.components), self._options(marks)) | self._blanket
+            )
         self.pieces = [piece for pieces in self._distinct.values() for piece in pieces]
         self.params = list(
             ComponentSet(param for pieces in self._distinct.values() for param in pieces[0].params)
@@ -34,10 +39,16 @@ class Marking:
     def mark(self, row: Row) -> None:
         """Give the row the set of its component, or else that of a `robustify` call."""
         options = self._own.get(id(row.source))
-        for components, blanket in self._blanket:
-            if options is None and row.source.parent_component() in components:
-                options = blanket
+        if options is None and self._blanket:
+            component = row.source.parent_component()
+            options = self._blanket.get(id(component)) or self._on_grids.get(_family(component))
         row.pieces, row.lambda_bar = options or (None, None)
+
+    @cached_property
+    def _on_grids(self) -> dict[Any, tuple[Pieces, Any]]:
+        """The marks by family, for the blocks that a discretisation has added since."""
+        marked = (c for marks in self._marks for c in marks.components)
+        return {key: self._blanket[id(c)] for c in marked if (key := _family(c)) is not None}
 
     def is_explicit(self, row: Row) -> bool:
         """Whether the row's own component is robust."""
@@ -50,6 +61,19 @@ class Marking:
             pieces = self._distinct.setdefault(_fingerprint(pieces), pieces)
             self._read[id(uncertainty)] = (uncertainty, pieces)
         return self._read[id(uncertainty)][1], lambda_bar
+
+
+def _family(component: Any) -> Any:
+    """What a component shares with its copies at other times; None if no block above has a grid."""
+    path, family = [], None
+    while component is not None and (block := component.parent_block()) is not None:
+        path.append(component.local_name)
+        component = block.parent_component()
+        if component.is_indexed() and any(
+            isinstance(factor, ContinuousSet) for factor in component.index_set().subsets()
+        ):
+            family = (id(component), *path)
+    return family
 
 
 def _fingerprint(pieces: Pieces) -> Any:

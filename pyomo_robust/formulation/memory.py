@@ -49,7 +49,7 @@ def remember(model: Any, memory: Memory) -> None:
     """Keep this for the model, and forget the oldest of the others."""
     _MEMORIES.pop(model, None)
     for old in list(_MEMORIES)[: 1 - MODELS_KEPT]:
-        del _MEMORIES[old]
+        _MEMORIES.pop(old, None)
     _MEMORIES[model] = memory
 
 

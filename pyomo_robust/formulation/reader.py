@@ -1,24 +1,26 @@
 """Read a marked Pyomo model into a `Formulation`, without changing it."""
 
-import logging
-import math
 from collections import Counter
 from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentSet
-from pyomo.core.expr import EqualityExpression, is_potentially_variable, value
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import EqualityExpression, is_potentially_variable
 
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.evaluation.walker import ACTIVE, Unsupported, Walker
+from pyomo_robust.formulation import checks
 from pyomo_robust.formulation.absolute import remove_abs
+from pyomo_robust.formulation.checks import warn_of_unmarked
 from pyomo_robust.formulation.inventory import Inventory, take_inventory
 from pyomo_robust.formulation.marking import Marking
 from pyomo_robust.formulation.memory import Memory, recall, remember
 from pyomo_robust.formulation.problem import Epigraph, Formulation, Row, Rule
 from pyomo_robust.formulation.relations import (
     bound_rows,
+    bound_value,
     constraint_rows,
     leaves_of,
     objective_row,
@@ -27,28 +29,12 @@ from pyomo_robust.formulation.relations import (
 from pyomo_robust.formulation.rules import make_rules
 from pyomo_robust.formulation.structure import Dependence, incidence, match
 
-logger = logging.getLogger("pyomo.robust")
+__all__ = ["formulate", "warn_of_unmarked"]
 
 
 def formulate(model: Any) -> Formulation:
     """The robust problem that a model stands for. Raises `RobustModelError` if there is none."""
     return _Reader(model).read()
-
-
-def warn_of_unmarked(formulation: Formulation) -> None:
-    """One warning that names the uncertain inequalities and bounds that are taken as nominal."""
-    plain = ComponentSet(
-        row.source
-        for row, uncertain in zip(formulation.rows, formulation.uncertain)
-        if uncertain and row.pieces is None and not row.is_objective and row.dual_sign
-    )
-    if plain:
-        logger.warning(
-            "These constraints and variable bounds depend on the uncertainty, but are not marked, "
-            "so they hold at the nominal point only: %s. Use RobustConstraint or robustify to "
-            "make them hold on the whole set.",
-            names(list(plain), limit=20),
-        )
 
 
 class _Reader:
@@ -59,6 +45,7 @@ class _Reader:
         self.inventory: Inventory = take_inventory(model)
         self.marking = Marking(self.inventory)
         self.params = self.marking.params
+        checks.check_belongs(self.params, model, "An uncertainty set")
         self.is_param = set(map(id, self.params))
         self.rules: list[Rule] = make_rules(self.inventory.adjustables, self.marking.pieces)
         self.epigraphs: list[Epigraph] = []
@@ -86,12 +73,12 @@ class _Reader:
 
         slots, size = walker.slots_of(states), len(walker.leaves)
         graph = incidence(equality_program, slots, size)
-        has_state = np.diff(graph.indptr) > 0
+        has_state = self._determining(graph, states, len(memory.rows))
         square, plain = np.flatnonzero(has_state), np.flatnonzero(~has_state)
-        self._check_certain([equalities[k] for k in plain], equality_program.select(plain))
+        plain_rows, plain_program = [equalities[k] for k in plain], equality_program.select(plain)
+        checks.check_certain(plain_rows, plain_program, first)
         square = square[match(graph[square], states, [equalities[k] for k in square])]
-        rows += [equalities[k] for k in plain]
-        program += equality_program.select(plain)
+        rows, program = rows + plain_rows, program + plain_program
 
         equation_program = equality_program.select(square)
         dependence = Dependence(equation_program, slots, size)
@@ -122,9 +109,11 @@ class _Reader:
             counts = Counter(id(rule.variable) for rule in self.rules)
             twice = list(ComponentSet(r.variable for r in self.rules if counts[id(r.variable)] > 1))
             raise RobustModelError(f"{names(twice)} is listed twice as Adjustable. List it once.")
+        checks.check_belongs([rule.variable for rule in self.rules], self.model, "Adjustable")
         if not self.inventory.decisions:
             return None
         variables = [v for each in self.inventory.decisions for v in each.variables]
+        checks.check_belongs(variables, self.model, "Decisions")
         for others, what in ((self.adjustable, "Adjustable"), (self.is_param, "uncertain")):
             if both := [v for v in variables if id(v) in others]:
                 raise RobustModelError(
@@ -135,6 +124,19 @@ class _Reader:
     def _is_state(self, variable: Any) -> bool:
         key = id(variable)
         return key in self.adjustable or (self.chosen is not None and key not in self.chosen)
+
+    def _is_active(self, leaf: Any) -> bool:
+        return id(leaf) in self.is_param or (leaf.is_variable_type() and not leaf.fixed)
+
+    def _determining(self, graph: Any, states: list[Any], own: int) -> np.ndarray:
+        """A mask of the equalities that are there to give a state. The first `own` are the user's.
+
+        A variable whose rule is a constant counts as a decision, so an equality may restrict it.
+        """
+        constant = {id(rule.variable) for rule in self.rules if not rule.params}
+        determining = graph @ np.array([id(v) not in constant for v in states], dtype=float) > 0
+        determining[own:] = True
+        return determining
 
     def _varies(self, leaf: Any) -> bool:
         return id(leaf) in self.is_param or (
@@ -210,48 +212,37 @@ class _Reader:
         self, decisions: list[Any], states: list[Any]
     ) -> tuple[np.ndarray, np.ndarray, list[Row]]:
         """The fixed bounds of the decisions, and all other bounds as rows."""
-        if discrete := [v for v in states if not v.is_continuous()]:
-            raise RobustModelError(
-                f"{names(discrete)} is discrete, so it cannot be a state or adjustable. List it in "
-                "Decisions, or fix it."
-            )
+        checks.check_domains(decisions, states)
         lower, upper = np.full(len(decisions), -np.inf), np.full(len(decisions), np.inf)
         rows = [row for variable in states for row in bound_rows(variable)]
         for k, variable in enumerate(decisions):
             for row in bound_rows(variable):
-                bound = row.left if row.right is variable else row.right
-                if any(id(leaf) in self.is_param for leaf in leaves_of(bound)):
+                if self._is_uncertain_bound(row):
                     rows.append(row)
                 elif row.right is variable:
-                    lower[k] = max(lower[k], value(bound))
+                    lower[k] = max(lower[k], bound_value(variable, row.left))
                 else:
-                    upper[k] = min(upper[k], value(bound))
+                    upper[k] = min(upper[k], bound_value(variable, row.right))
+        # Fixing a variable does not lift a limit that the uncertainty moves.
+        for variable in self._fixed_variables():
+            rows += filter(self._is_uncertain_bound, bound_rows(variable))
         for row in rows:
             self.marking.mark(row)
         return lower, upper, rows
 
-    def _check_values(self, rows: list[Row], program: Program) -> None:
-        walker = self.walker
-        for slot, token in enumerate(walker.tokens):
-            if token is ACTIVE or math.isfinite(walker.number(slot)):
-                continue
-            users = [rows[k] for g in program.groups for k in g.rows[(g.slots == slot).any(axis=1)]]
-            leaf = walker.leaves[slot]
-            what = f"the number {leaf}" if isinstance(leaf, float) else f"'{leaf}'"
-            raise RobustModelError(
-                f"'{users[0].name if users else self.model.name}' holds {what}, which has no "
-                "finite value (it is unset, NaN or infinite). Give it one."
-            )
+    def _is_uncertain_bound(self, row: Row) -> bool:
+        bound = row.left if row.right is row.source else row.right
+        return any(id(leaf) in self.is_param for leaf in leaves_of(bound))
 
-    def _check_certain(self, rows: list[Row], program: Program) -> None:
-        outputs, slots = program.incidence()
-        if bad := [rows[k].source for k in np.unique(outputs[slots < len(self.params)])]:
-            raise RobustModelError(
-                f"The equality {names(bad)} depends on the uncertainty, and no state can absorb "
-                "it: it holds only decisions. Name the real decisions in Decisions (or "
-                "robustify's decisions=), so that the other variables are states, or make it an "
-                "inequality."
-            )
+    def _fixed_variables(self) -> list[Any]:
+        return [
+            leaf
+            for leaf, token in zip(self.walker.leaves, self.walker.tokens)
+            if token is not ACTIVE and isinstance(leaf, VarData)
+        ]
+
+    def _check_values(self, rows: list[Row], program: Program) -> None:
+        checks.check_constants(self.walker, rows, program, self._is_active)
 
     def _settle_marks(
         self, rows: list[Row], program: Program, dependence: Dependence

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import pyomo.core.expr as EXPR
@@ -9,6 +10,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.evaluation.walker import number_of
 from pyomo_robust.formulation.problem import Row
 from pyomo_robust.modeling.constraint import RobustConstraintData
 from pyomo_robust.modeling.objective import RobustObjectiveData
@@ -29,10 +31,8 @@ def _varies(expr: Any) -> bool:
 
 
 def _is_bound(expr: Any, unbounded: float) -> bool:
-    try:
-        return expr is not None and (_varies(expr) or EXPR.value(expr, False) != unbounded)
-    except (ArithmeticError, ValueError):  # the nominal point need not be in the set
-        return True
+    # NaN counts: an expression may be undefined at a nominal point that is not in the set.
+    return expr is not None and (_varies(expr) or number_of(expr) != unbounded)
 
 
 def constraint_rows(constraint: Any, relation: Any) -> list[Row]:
@@ -72,13 +72,9 @@ def _sides(bound: Any, join: type) -> Iterator[Any]:
 
 def bound_rows(variable: Any) -> list[Row]:
     """One row for each finite bound of a variable and of its domain."""
-    try:
+    with suppress(ArithmeticError, TypeError, ValueError):  # a bound without value is refused later
         if variable.bounds == (None, None):
             return []
-    except ValueError as error:
-        raise RobustModelError(
-            f"A bound of '{variable.name}' has no usable value ({error}). Give it a number."
-        ) from None
     lower = [b for b in _sides(variable.lower, MaxExpression) if _is_bound(b, -math.inf)]
     upper = [b for b in _sides(variable.upper, MinExpression) if _is_bound(b, math.inf)]
     return [Row(variable, b, variable, dual_sign=1.0) for b in lower] + [
@@ -96,6 +92,19 @@ def leaves_of(expr: Any) -> list[Any]:
         seen.add(id(node))
         if node.is_expression_type():
             stack += node.args
-        elif node.is_variable_type() or node.is_parameter_type():
+        elif node.is_variable_type():
             found.append(node)
+        elif node.is_parameter_type():
+            found.append(node)
+            stack.append(getattr(node, "_value", None))  # `set_value` lets it hold an expression
     return found
+
+
+def bound_value(variable: Any, bound: Any) -> float:
+    """The value of a bound that the uncertainty does not move."""
+    number = number_of(bound)
+    if not math.isfinite(number):
+        raise RobustModelError(
+            f"The bound '{bound}' of '{variable.name}' has no finite value. Give it one."
+        )
+    return number

@@ -4,6 +4,7 @@ It keeps the ctype `Constraint`, so that pyomo.dae expands it and no writer skip
 which a writer reads a constraint raises instead.
 """
 
+import math
 import sys
 from typing import Any, NoReturn
 
@@ -12,7 +13,7 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.constraint import Constraint, ConstraintData, ScalarConstraint
 from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.base.indexed_component import UnindexedComponent_set
-from pyomo.core.expr import value
+from pyomo.core.expr import as_numeric, value
 
 from pyomo_robust.modeling.marked import Marked, refuse
 
@@ -39,9 +40,56 @@ class RobustConstraintData(ConstraintData):
             return self.relation.args
         return ConstraintData.to_bounded_expression(self)
 
+    # The bounds are of no use to a solver without the body, and tools that count rows read them.
+
+    @property
+    def lower(self) -> Any:
+        """The lower bound as an expression, or None."""
+        return _numeric(self.parts()[0])
+
+    @property
+    def upper(self) -> Any:
+        """The upper bound as an expression, or None."""
+        return _numeric(self.parts()[2])
+
+    @property
+    def lb(self) -> float | None:
+        """The value of the lower bound at the model's current point, or None."""
+        return _finite(self.lower)
+
+    @property
+    def ub(self) -> float | None:
+        """The value of the upper bound at the model's current point, or None."""
+        return _finite(self.upper)
+
+    @property
+    def equality(self) -> bool:
+        """Whether both bounds are the same."""
+        return ConstraintData(self.relation).equality
+
+    def lslack(self) -> float:
+        """The distance above the lower bound, at the model's current point."""
+        return math.inf if self.lb is None else self() - self.lb
+
+    def uslack(self) -> float:
+        """The distance below the upper bound, at the model's current point."""
+        return math.inf if self.ub is None else self.ub - self()
+
+    def slack(self) -> float:
+        """The distance to the nearer bound, at the model's current point."""
+        return min(self.lslack(), self.uslack())
+
     def __call__(self, exception: bool = True) -> Any:
         """The value of the body at the model's current point."""
         return value(self.parts()[1], exception=exception)
+
+
+def _numeric(bound: Any) -> Any:
+    return None if bound is None else as_numeric(bound)
+
+
+def _finite(bound: Any) -> float | None:
+    return None if bound is None or math.isinf(value(bound)) else value(bound)
 
 
 @ModelComponentFactory.register("Constraints that hold for every point of an uncertainty set.")

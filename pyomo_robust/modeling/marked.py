@@ -2,12 +2,15 @@
 
 import math
 from numbers import Real
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_robust.errors import RobustModelError
-from pyomo_robust.sets import UncertaintySet
+
+if TYPE_CHECKING:
+    from pyomo_robust.sets import UncertaintySet
 
 
 def check_lambda_bar(lambda_bar: Any, owner: str) -> None:
@@ -26,6 +29,8 @@ def check_lambda_bar(lambda_bar: Any, owner: str) -> None:
 
 def check_set(uncertainty: Any, owner: str) -> None:
     """Raise unless this is an uncertainty set."""
+    from pyomo_robust.sets import UncertaintySet  # not with the package: it needs SciPy
+
     if not isinstance(uncertainty, UncertaintySet):
         raise RobustModelError(
             f"{owner} has uncertainty={uncertainty!r}, which is not an uncertainty set. Pass one, "
@@ -34,7 +39,7 @@ def check_set(uncertainty: Any, owner: str) -> None:
 
 
 def _is_rule(option: Any) -> bool:
-    return callable(option) and not isinstance(option, UncertaintySet | NumericValue)
+    return callable(option) and not isinstance(option, PyomoObject | type)
 
 
 class Marked:
@@ -52,7 +57,7 @@ class Marked:
             check_lambda_bar(self.lambda_bar, f"A {kind}")
 
 
-def options_of(data: Any) -> tuple[UncertaintySet, Any]:
+def options_of(data: Any) -> tuple["UncertaintySet", Any]:
     """The set and the λ̄ of one element of a marked component."""
     component = data.parent_component()
     options = [component.uncertainty, component.lambda_bar]

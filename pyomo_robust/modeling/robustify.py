@@ -4,6 +4,7 @@ from typing import Any
 
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base import Block, Constraint, Objective, Var
+from pyomo.dae import DerivativeVar
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.inventory import check_is_model, undiscretised
@@ -26,7 +27,7 @@ def robustify(
     """Mark every inequality, variable bound and domain that depends on the uncertainty.
 
     The model gains one block, `model.robust`, and is otherwise untouched. Deleting that block
-    undoes the call. Components that are added later are not marked.
+    undoes the call. Components added later are not marked, unless a discretisation adds them.
 
     Args:
         model: A constructed Pyomo model, changed in place.
@@ -58,7 +59,7 @@ def robustify(
                 f"'{earlier}' shows that the model is robustified already. Delete that block "
                 "first, and give several sets as one product, a * b."
             )
-    ctypes = (Constraint, Var, Objective) if objective == "worst_case" else (Constraint, Var)
+    ctypes = [Constraint, Var, DerivativeVar] + [Objective] * (objective == "worst_case")
     block = Block(concrete=True)
     components = list(model.component_objects(ctypes))
     block.marks = Marks(components, uncertainty=uncertainty, lambda_bar=lambda_bar)

@@ -6,6 +6,7 @@ from math import prod
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
+from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_robust.errors import RobustModelError, names
 
@@ -44,11 +45,11 @@ class DecisionRule:
         """The variable's value at a point.
 
         Args:
-            point: A mapping from parameter to value, such as a `worst_case`, or values in the order
-                of `params`. A parameter that is left out has its current value.
+            point: A mapping from parameter (or its name) to value, such as a `worst_case`, or
+                values in the order of `params`. A parameter that is left out has its current value.
         """
         if point is None or isinstance(point, Mapping):
-            given = ComponentMap((point or {}).items())
+            given = ComponentMap((self._param(key), entry) for key, entry in (point or {}).items())
             point = [given.get(param, param.value) for param in self.params]
         point = list(point) if hasattr(point, "__len__") else [point]
         if len(point) != len(self.params):
@@ -57,6 +58,15 @@ class DecisionRule:
                 f"each of {names(self.params)}, or a mapping."
             )
         return self._at(point)
+
+    def _param(self, key: Any) -> Any:
+        param = self.variable.model().find_component(key) if isinstance(key, str) else key
+        if not isinstance(param, NumericValue):
+            raise RobustModelError(
+                f"The rule of '{self.variable.name}' was given a value for '{key}', which is not "
+                f"one parameter. Use {names(self.params)}, or their names."
+            )
+        return param
 
     def _at(self, point: Any) -> Any:
         deviation = [entry - center for entry, center in zip(point, self.center)]

@@ -6,7 +6,7 @@ from typing import Any
 from pyomo.core.base.component import Component, ModelComponentFactory
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.param import Param
-from pyomo.core.base.var import Var
+from pyomo.core.base.var import Var, VarData
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.modeling.rule import DecisionRule
@@ -41,11 +41,15 @@ def _elements(items: Iterable[Any], ctypes: tuple[type, ...], owner: str) -> Ite
 class _Stage(Component):
     """A list of variables."""
 
-    def __init__(self, variables: Any, ctype: type, **options: Any) -> None:
+    def __init__(self, variables: Any, ctype: type, rule: Any = None, **options: Any) -> None:
         super().__init__(ctype=ctype, **options)
         self._given = _flatten(variables, (Var,), ctype.__name__)
+        self._rule = rule
 
     def construct(self, data: Any = None) -> None:
+        if self._rule is not None:
+            self._given += _flatten(self._rule(self.parent_block()), (Var,), f"'{self.name}'")
+        self._rule = None  # it has done its work, and may not be picklable
         self._constructed = True
 
     @property
@@ -67,6 +71,7 @@ class Decisions(_Stage):
 
     Args:
         *variables: `Var`s, their elements or slices, or lists of those.
+        rule: A function of the block that returns them, as an `AbstractModel` needs for elements.
     """
 
     def __init__(self, *variables: Any, **options: Any) -> None:
@@ -83,6 +88,7 @@ class Adjustable(_Stage):
         *variables: `Var`s, their elements or slices, or lists of those.
         order: The degree of the polynomial: 0, 1 or 2.
         on: The parameters that the rule may read. The default is all.
+        rule: As for `Decisions`.
     """
 
     def __init__(self, *variables: Any, order: int = 1, on: Any = None, **options: Any) -> None:
@@ -115,6 +121,8 @@ class Adjustable(_Stage):
 
 def decision_rule(variable: Any) -> DecisionRule:
     """The rule that the last solve found for an adjustable variable."""
+    if not isinstance(variable, VarData | Var):
+        raise RobustModelError(f"decision_rule was given '{variable}'. Pass a variable.")
     for adjustable in variable.model().component_objects(Adjustable, active=True):
         if any(rule.variable is variable for rule in adjustable.rules):
             return adjustable[variable]

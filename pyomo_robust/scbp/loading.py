@@ -12,6 +12,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.formulation.rules import fitted
 from pyomo_robust.modeling.marks import Marks
+from pyomo_robust.modeling.stages import Adjustable
 from pyomo_robust.modeling.values import assign
 from pyomo_robust.scbp.ending import Solution
 
@@ -41,9 +42,9 @@ class Loader(SolutionLoader):
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         values = ComponentMap(zip(self.variables, self.values))
-        return (
-            values if vars_to_load is None else ComponentMap((v, values[v]) for v in vars_to_load)
-        )
+        if vars_to_load is None:
+            return values
+        return ComponentMap((v, values[v]) for v in vars_to_load if v in values)
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         if vars_to_load is not None:
@@ -61,8 +62,8 @@ class Loader(SolutionLoader):
 
     def load_rules(self) -> None:
         """Store each decision rule on its `Adjustable`."""
-        for rule in self.formulation.rules:
-            rule.component.rules = []
+        for adjustable in self._pyomo_model.component_objects(Adjustable, active=True):
+            adjustable.rules = []
         for rule in self.formulation.rules:
             rule.component.rules.append(self.rules[rule.variable])
 

@@ -57,4 +57,7 @@ class Options:
 
     @classmethod
     def read(cls, config: Any) -> "Options":
-        return cls(**{name: config[name] for name in (*_OWN, "time_limit")})
+        """The options in a config, where None stands for the default."""
+        given = {name: config[name] for name in _OWN if config[name] is not None}
+        defaults = {name: default for name, (default, _, _) in _OWN.items()}
+        return cls(**(defaults | given), time_limit=config.time_limit)

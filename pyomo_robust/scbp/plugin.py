@@ -7,7 +7,6 @@ import shlex
 import time
 from collections.abc import Iterator, Mapping
 from datetime import datetime, timezone
-from importlib.metadata import PackageNotFoundError, version
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +16,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core.base.PyomoModel import ModelSolution
+from pyomo.core.base.suffix import Suffix
 
 from pyomo_robust.scbp.options import Options, declare
 
@@ -47,7 +48,7 @@ class ScbpResults(Results):
 def _flattened(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options, with those given in `options={...}` among the rest."""
     flat = dict(options)
-    for key in ("solver_options", "options"):
+    for key in ("solver_options", "options", "options_string"):
         nested = flat.pop(key, None) or {}
         if isinstance(nested, str):
             nested = dict(pair.partition("=")[::2] for pair in shlex.split(nested))
@@ -77,26 +78,21 @@ class Scbp(SolverBase):
     def __init__(self, **options: Any) -> None:
         super().__init__(**{key: options.pop(key) for key in ("name",) if key in options})
         self.__dict__["config"] = _configured(self.config, options)
+        self.__dict__["options"] = self.config.solver_options
 
     def available(self) -> Availability:
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        try:
-            return tuple(int(part) for part in version("pyomo-robust").split(".")[:3])
-        except PackageNotFoundError:
-            return (0, 0, 0)
+        from pyomo_robust import __version__
+
+        return tuple(int(part) for part in __version__.split(".")[:3])
 
     def solve(self, model: Any, **options: Any) -> ScbpResults:
         """Solve a model. It takes the solution only if that is optimal."""
         config = _configured(self.config, self.config.solver_options.value(), options)
         results = _solve(model, config)
-        if results.solution_status is not SolutionStatus.optimal:
-            if config.raise_exception_on_nonoptimal_result:
-                error = NoOptimalSolutionError()
-                error.args = (f"{results.message} {error}",)
-                raise error
-        elif config.load_solutions:
+        if results.solution_status is SolutionStatus.optimal and config.load_solutions:
             results.solution_loader.load_solution()
         return results
 
@@ -105,7 +101,7 @@ class LegacyScbp(LegacySolverWrapper, Scbp):
     """The same solver, with the calls and the results of `pyomo.environ.SolverFactory`."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__()
+        super().__init__(raise_exception_on_nonoptimal_result=False)
         # The legacy factory would swallow an error here, so options are checked by `solve`.
         self.set_options({k: v for k, v in options.items() if k not in _ABOUT_FILES})
 
@@ -120,23 +116,38 @@ class LegacyScbp(LegacySolverWrapper, Scbp):
         """Solve a model. It takes the solution only if that is optimal."""
         for name in (*_ABOUT_FILES, "report_timing", "suffixes"):
             options.pop(name, None)
-        lenient = {"raise_exception_on_nonoptimal_result": False}
-        config = _configured(self.config, lenient, dict(self.options.items()), options)
+        config = _configured(self.config, self.options.value(), options)
         results = _solve(model, config)
-        optimal = results.solution_status is SolutionStatus.optimal
-        if not optimal and config.raise_exception_on_nonoptimal_result:
-            raise NoOptimalSolutionError()
+        load = results.solution_status is SolutionStatus.optimal and config.load_solutions
         legacy, solution = self._map_results(model, results)
-        if optimal and config.load_solutions:
+        if load:
             results.solution_loader.load_vars()
-        self._solution_handler(optimal and config.load_solutions, model, results, legacy, solution)
+        self._solution_handler(load, model, results, legacy, solution)
+        if load:
+            _note_solution(model, solution.status)
         legacy.solver.name = "scbp"
         legacy.solver.message = legacy.solver.termination_message = results.message
         legacy.solver.iterations = len(results.history)
         legacy.solver.wallclock_time = legacy.solver.time = results.timing_info.wall_time
-        for name in ("history", "robust", "rules"):
+        for name in ("history", "robust", "rules", "solution_loader"):
             legacy.__dict__[name] = results[name]
         return legacy
+
+
+def _note_solution(model: Any, status: Any) -> None:
+    """Let `model.solutions.store_to`, and so `pyomo solve`, find the solution that was loaded.
+
+    It reads the variables from the model, so only the duals need entries.
+    """
+    if not hasattr(model, "solutions"):
+        return
+    solution = ModelSolution()
+    solution.status = status
+    dual = model.component("dual")
+    if isinstance(dual, Suffix) and dual.import_enabled():
+        solution._entry["constraint"] = {id(c): (c, {"Dual": y}) for c, y in dual.items()}
+    model.solutions.clear(clear_symbol_maps=False)
+    model.solutions.solutions.append(solution)
 
 
 def _solve(model: Any, config: Any) -> ScbpResults:
@@ -147,6 +158,11 @@ def _solve(model: Any, config: Any) -> ScbpResults:
     results = _results(solve(model, Options.read(config), Log(config.tee)))
     results.timing_info.start_timestamp = stamp
     results.timing_info.wall_time = time.perf_counter() - started
+    optimal = results.solution_status is SolutionStatus.optimal
+    if config.raise_exception_on_nonoptimal_result and not optimal:
+        error = NoOptimalSolutionError()
+        error.args = (f"{results.message} {error}",)
+        raise error
     return results
 
 
