@@ -234,7 +234,7 @@ def exchange(claim, **options):
     Each violation and each bound is checked on the way, by the search and by CasADi.
     """
     claim = tight(claim, **options)
-    for _ in range(25):
+    for _ in range(100):
         verdicts = prove(claim)
         for row, verdict in enumerate(verdicts):
             if verdict.violation is not None:

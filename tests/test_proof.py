@@ -145,8 +145,8 @@ def test_the_cells_of_a_box_end_exactly_at_its_bounds():
     lower = np.random.default_rng(0).standard_normal(200)
     upper = lower + 10.0 ** np.linspace(-9, 9, 200)
     coordinates, ones = parameters(box(lower, upper)), np.ones((1, 200))
-    assert (coordinates.box(-ones, ones)[:, :, 0] == [lower, upper]).all()
-    assert (coordinates.box(ones, ones)[:, :, 0] == upper).all()
+    assert (coordinates.box(np.array([-ones, ones]))[:, :, 0] == [lower, upper]).all()
+    assert (coordinates.box(np.array([ones, ones]))[:, :, 0] == upper).all()
 
 
 def test_the_parts_of_a_cell_fill_it():

@@ -158,7 +158,9 @@ def _scores(box: np.ndarray, slopes: np.ndarray, tied: np.ndarray) -> np.ndarray
     scores = widths * (slopes[1] - slopes[0]) + tied * widths**2 * steepest
     scores = np.where(widths > 0, scores, 0.0)
     wild = ~np.isfinite(scores)
-    return np.where(wild.any(axis=1, keepdims=True), widths**2 * np.where(wild, 16, 1), scores)
+    # Beside an infinite slope only the natural bound works, and every side that moves F counts.
+    weights = np.where(wild, 16.0, np.where(sizes > 1e-200, 1.0, 1e-6))
+    return np.where(wild.any(axis=1, keepdims=True), widths**2 * weights, scores)
 
 
 def probe(landscape: Landscape, cells: Cells, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,17 @@ class Block:
             nodes[step.result] = _FLOATS[step.name](*(nodes[k] for k in step.arguments))
         return nodes[self.output]
 
+    @property
+    def is_centered(self) -> bool:
+        """Whether its gradient is worth narrowing by the Hessian: it is small, and may cancel."""
+        return self.degree == NONLINEAR and len(self.inputs) <= 12 and self._repeats_a_node
+
+    @cached_property
+    def _repeats_a_node(self) -> bool:
+        fixed = set(self.fixed)
+        moving = [k for step in self.steps for k in step.arguments if k not in fixed]
+        return len(set(moving)) < len(moving)
+
     def local_work(self) -> list[int]:
         """The work of one use's derivatives by its own inputs, to order 0, 1 and 2."""
         count, dim = len(self.steps) + 1, len(self.inputs)
@@ -90,7 +101,9 @@ class Block:
         for step in self.steps:
             degrees[step.result] = degree(step.name, [degrees.get(k, 0) for k in step.arguments])
         curved = sum(len(step.arguments) for step in self.steps if degrees[step.result] > 1)
-        return [count, (count + dim) * dim, (count + dim) * dim + curved * dim * dim // 2]
+        first = (count + dim) * dim
+        second = first + curved * dim * dim // 2
+        return [count, 2 * second if self.is_centered else first, second]
 
     def affine_slopes(self) -> np.ndarray:
         """The coefficient of each input of an affine block, by one sweep backwards."""

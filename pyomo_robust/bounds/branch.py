@@ -55,6 +55,7 @@ def cost(system: System, order: int) -> float:
     """The work of enclosing the states on one cell, with derivatives up to this order."""
     size, dim = system.equations.size, system.coordinates.dim
     length = (2 + 2 * (order > 0)) * (1 + dim) + (order > 1) * jets.components(dim, 2)
+    length += 2 * (system.tangent_order - 1) * dim * (dim + 1) // 2
     on_tapes = system.equations.operations.sum() * length + system.equations.local_work[1].sum()
     width = len(system.coordinates.center)
     return on_tapes + 300 + (7 * size + width) * size + width * dim + size**3 / 60
@@ -144,7 +145,7 @@ def _lost(system: System, fences: Fences, cells: Cells, y: np.ndarray) -> Verdic
     if cells.splittable.all():
         return None
     # Near a pole a state is huge; near an edge of a logarithm's domain its equation is unknown.
-    known = system.coordinates.jets(cells.box[0], cells.box[1], 0)
+    known = system.coordinates.jets(cells.box, 0)
     variables = np.concatenate([known, iv.point(y.T)[:, None]], axis=2)
     rows, index = np.divmod(np.arange(y.size), len(y))
     h = system.equations.enclose(variables, rows, index, lenient=True)[:, 0].reshape(2, -1, len(y))

@@ -40,7 +40,7 @@ class Cells:
     @property
     def splittable(self) -> np.ndarray:
         """A mask of the cells that can still be split."""
-        return (self.widths > RESOLUTION).any(axis=1)
+        return self.widths.max(axis=1, initial=0.0) > RESOLUTION
 
     def split(self, scores: np.ndarray, halvings: int) -> "Cells":
         """Halve each cell up to this many times, each time across the side of highest score.

@@ -41,7 +41,7 @@ def _cones(region: Region) -> Cones:
         return add(stacked, np.append(1.0, -offset), clarabel.SecondOrderConeT)[1:]
 
     A = sparse.csr_array(region.A.reshape(len(region.b), dim))
-    places = [(add(A @ t, region.b), None)]
+    places: list[tuple[np.ndarray, np.ndarray | None]] = [(add(A @ t, region.b), None)]
     add(sparse.vstack([t, -t]), np.ones(2 * dim))
     for ball in region.balls:
         add_ball(t[ball], np.zeros(len(ball)))
@@ -52,7 +52,7 @@ def _cones(region: Region) -> Cones:
             continue
         s = identity[used : used + len(norm.offset)]
         used += len(norm.offset)
-        places.append((add(image - s, -norm.offset), add(-image - s, norm.offset)))  # type: ignore[arg-type]
+        places.append((add(image - s, -norm.offset), add(-image - s, norm.offset)))
         add(s.sum(axis=0).reshape(1, -1), np.ones(1))
     rows, sides, cones = zip(*blocks)
     dual = sparse.csr_array(sparse.identity(sum(map(len, sides))))

@@ -75,9 +75,9 @@ class Coordinates:
         values = self.center[:, None] + self._operators[0] @ t.T
         return np.minimum(np.maximum(values, self.lower[:, None]), self.upper[:, None])
 
-    def box(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """The range of the values on each cell, with shape (2, values, cells)."""
-        cell = np.array([lower.T, upper.T])
+    def box(self, cells: np.ndarray) -> np.ndarray:
+        """The range of the values on `cells` (2, cells, dim), with shape (2, values, cells)."""
+        cell = cells.transpose(0, 2, 1)
         middle, radius = iv.center_radius(cell)
         matrix, size = self._operators
         box = iv.around(self.center[:, None] + matrix @ middle, size @ radius + self._error)
@@ -88,9 +88,9 @@ class Coordinates:
         box[1, exact] = np.where(position[1] == -1, least[exact], box[1, exact])
         return np.minimum(np.maximum(box, least), most)
 
-    def jets(self, lower: np.ndarray, upper: np.ndarray, order: int) -> np.ndarray:
+    def jets(self, cells: np.ndarray, order: int) -> np.ndarray:
         """The jets of the values on each cell, with shape (2, components, values, cells)."""
-        box = self.box(lower, upper)
+        box = self.box(cells)
         if not order:
             return box[:, None]
         result = np.empty((2, 1 + self.dim, *box.shape[1:]))

@@ -80,7 +80,7 @@ def _is_out_of_reach(claim: Claim) -> bool:
     for group in claim.equations.groups:
         if blocks.tape_degree(group.tape, variable_of[group.slots[0]] == 0) > 1:
             nonlinear[group.rows] = True
-    return np.count_nonzero(nonlinear) > MAX_STATES
+    return int(nonlinear.sum()) > MAX_STATES
 
 
 def _with_branch(

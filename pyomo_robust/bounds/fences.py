@@ -131,7 +131,7 @@ class Smooth:
         self.touches = reads @ np.abs(self.coordinates.dense) > 0
 
     def _jets(self, cells: np.ndarray, order: int) -> np.ndarray:
-        variables = self.coordinates.jets(cells[0], cells[1], order)
+        variables = self.coordinates.jets(cells, order)
         return self.terms.enclose_all(variables, cells.shape[2], order).transpose(0, 1, 3, 2)
 
     def levels(self, cells: np.ndarray) -> np.ndarray:

@@ -29,9 +29,15 @@ class System:
     newton: Newton
     reference: np.ndarray
 
+    @property
+    def tangent_order(self) -> int:
+        """The order of the expansion of h along a tangent: two where its terms may cancel."""
+        cancels = any(block.is_centered for block in self.equations.blocks)
+        return 2 if cancels and self.coordinates.dim <= 6 else 1
+
     def residuals(self, cells: np.ndarray, states: np.ndarray, order: int) -> np.ndarray:
         """The jets of h, from those of the states. Both have shape (2, cells, n, components)."""
-        known = self.coordinates.jets(cells[0], cells[1], order)
+        known = self.coordinates.jets(cells, order)
         variables = joined(known, states.transpose(0, 3, 2, 1))
         jet = self.equations.enclose_all(variables, self.coordinates.dim, order)
         jet[:, 1:] = np.where(iv.is_known(jet[:, 0]), jet[:, 1:], np.nan)
@@ -39,7 +45,7 @@ class System:
 
     def jacobian(self, cells: np.ndarray, box: np.ndarray) -> np.ndarray:
         """h_y on the cells and a box of states, with shape (2, cells, n, n)."""
-        size, known = self.equations.size, self.coordinates.box(cells[0], cells[1])
+        size, known = self.equations.size, self.coordinates.box(cells)
         variables = np.concatenate([known, box.transpose(0, 2, 1)], axis=1)
         entries = self.equations.derivatives(variables, 1, np.arange(size))
         columns = entries.variables[0] - known.shape[1]
@@ -70,7 +76,7 @@ class Enclosure:
     @property
     def proved(self) -> np.ndarray:
         """A mask of the cells on which the step succeeded."""
-        return iv.is_known(self.values).all(axis=1)
+        return np.asarray(iv.is_known(self.values).all(axis=1))
 
 
 def enclose(system: System, cells: np.ndarray, y: np.ndarray) -> Enclosure:
@@ -78,8 +84,9 @@ def enclose(system: System, cells: np.ndarray, y: np.ndarray) -> Enclosure:
     middle, radius = iv.center_radius(cells)
     C, S = system.newton.linearize(middle, y)
     sweep = iv.above(np.abs(S) @ radius[:, :, None], radius.shape[1])[:, :, 0]
-    h, h_middle = _residuals_twice(system, cells, iv.around(y, sweep), iv.point(y), S)
-    change = iv.above((iv.magnitude(h[..., 1:]) * radius[:, None]).sum(axis=2), radius.shape[1])
+    order = system.tangent_order if radius.any() else 1
+    h, h_middle = _residuals_twice(system, cells, iv.around(y, sweep), iv.point(y), S, order)
+    change = _change(h, h_middle, radius)
     on_tangent = iv.intersect(h[..., 0], iv.add(h_middle[..., 0], np.array([-change, change])))
     z = iv.magnitude(iv.matmul(C, np.stack([on_tangent, h_middle[..., 0]], axis=-1)))
     # Leave room for the rounding errors of a neighbour that solves for the same states.
@@ -88,6 +95,19 @@ def enclose(system: System, cells: np.ndarray, y: np.ndarray) -> Enclosure:
     values = iv.around(y, iv.above(sweep + u[:, :, 0], 1))
     unique = np.where(iv.is_known(values), iv.around(y, iv.above(sweep + width, 1)), np.nan)
     return Enclosure(cells, S, values, iv.around(y, u[:, :, 1]), unique, contraction)
+
+
+def _change(h: np.ndarray, h_middle: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """How far h can move from its value at the midpoint, by Taylor's theorem."""
+    dim, radius = radius.shape[1], radius[:, None]
+    sizes = iv.magnitude(h)
+    change = (sizes[..., 1 : 1 + dim] * radius).sum(axis=2)
+    if sizes.shape[2] > 1 + dim:
+        rows, columns = jets.triangle(dim)
+        areas = radius[..., rows] * radius[..., columns] * np.where(rows == columns, 0.5, 1.0)
+        linear = (iv.magnitude(h_middle[..., 1 : 1 + dim]) * radius).sum(axis=2)
+        change = np.fmin(change, linear + (sizes[..., 1 + dim :] * areas).sum(axis=2))
+    return iv.above(change, sizes.shape[2] + 2)
 
 
 def _inflate(
@@ -120,12 +140,17 @@ def _inflate(
 
 
 def _residuals_twice(
-    system: System, cells: np.ndarray, values: np.ndarray, middle: np.ndarray, S: np.ndarray
+    system: System,
+    cells: np.ndarray,
+    values: np.ndarray,
+    middle: np.ndarray,
+    S: np.ndarray,
+    order: int = 1,
 ) -> list[np.ndarray]:
-    """h and h_y S + h_t, on the cells and at their midpoints, in one batch."""
+    """The jets of h along the slopes S, on the cells and at their midpoints, in one batch."""
     both = np.concatenate([cells, iv.point(iv.center_radius(cells)[0])], axis=1)
     states = np.concatenate([_jet(values, iv.point(S)), _jet(middle, iv.point(S))], axis=1)
-    return np.split(system.residuals(both, states, 1), 2, axis=1)
+    return np.split(system.residuals(both, states, order), 2, axis=1)
 
 
 def _jet(value: np.ndarray, slopes: np.ndarray) -> np.ndarray:

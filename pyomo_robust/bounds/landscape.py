@@ -77,7 +77,7 @@ class Landscape:
     def ranges(self, cells: Cells, lenient: bool = False) -> np.ndarray:
         """The natural enclosure of each cell's row."""
         if self.branch is None:
-            variables, index = self.coordinates.jets(*cells.box, 0), np.arange(len(cells))
+            variables, index = self.coordinates.jets(cells.box, 0), np.arange(len(cells))
         else:
             variables, _, index = self._with_states(self.branch, cells, 0)
         return self.terms.enclose(variables, cells.rows, index, lenient=lenient)[:, 0]
@@ -88,7 +88,7 @@ class Landscape:
             return self.ranges(cells)
         examples, index = _distinct(cells)
         states = self.branch.unique[:, cells.patches[examples]].transpose(0, 2, 1)[:, None]
-        variables = krawczyk.joined(self.coordinates.jets(*cells.box[:, examples], 0), states)
+        variables = krawczyk.joined(self.coordinates.jets(cells.box[:, examples], 0), states)
         return self.terms.enclose(variables, cells.rows, index)[:, 0]
 
     def expand(self, cells: Cells, where: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -101,7 +101,7 @@ class Landscape:
         if self.branch is None:
             holds = ((cells.box[0] <= where) & (where <= cells.box[1])).all(axis=1)
             anchors[holds] = where[holds]
-            both = self.coordinates.jets(*np.hstack([cells.box, iv.point(anchors)]), 1)
+            both = self.coordinates.jets(np.hstack([cells.box, iv.point(anchors)]), 1)
             on, at, index = both[..., :count], both[..., count:], np.arange(count)
         else:
             on, at, index = self._with_states(self.branch, cells, self.order)
@@ -130,8 +130,8 @@ class Landscape:
         astray = ~(found.proved & branch.holds(patch, found.middle))
         on[..., astray] = at[..., astray] = np.nan
         on[:, 0] = iv.intersect(on[:, 0], branch.unique[:, patch].transpose(0, 2, 1))
-        on = krawczyk.joined(self.coordinates.jets(*box, order), on)
-        return on, krawczyk.joined(self.coordinates.jets(t, t, order), at), index
+        on = krawczyk.joined(self.coordinates.jets(box, order), on)
+        return on, krawczyk.joined(self.coordinates.jets(iv.point(t), order), at), index
 
     def floats(self, rows: np.ndarray, t: np.ndarray, patches: np.ndarray) -> np.ndarray:
         """Row `rows[p]` at `t[p]` in floating point.

@@ -12,7 +12,7 @@ from pyomo_robust.bounds.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
-    """For each row, its tangent plane at t = 0 is within `error` of value + slopes t on the cube."""
+    """Each row's tangent plane at t = 0 is within `error` of value + slopes t on the cube."""
 
     value: np.ndarray
     slopes: sparse.csr_array

@@ -1,5 +1,7 @@
 """Bound gᵀt + ½ tᵀQt on a region, for a batch of finite g and Q."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -27,7 +29,9 @@ def on_ball(g: np.ndarray, Q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     t = np.clip((vectors @ z[:, :, None])[:, :, 0], -1.0, 1.0)
     shifted = Q - nu[:, None, None] * np.eye(g.shape[1])
     split = Split.from_eigenvectors(shifted, values - nu[:, None], vectors)
-    height, slope = split.tangent(g, t)
+    # On the ball, rounding errors count by their 2-norm, not by their sum.
+    size = np.linalg.norm(shifted, axis=(1, 2)) + np.square(split.B).sum(axis=(1, 2))
+    height, slope = replace(split, size=size + np.abs(split.rest).max(axis=1)).tangent(g, t)
     rest = np.linalg.norm(slope, axis=1) + 0.5 * np.maximum(split.rest.max(axis=1), 0.0)
     return iv.above(0.5 * nu + height + rest, g.shape[1] + 4) + 1e-150, t
 

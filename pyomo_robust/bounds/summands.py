@@ -29,7 +29,9 @@ def summands(block: Block) -> list[Block]:
             return [block]
         key = (shape, tuple(leaf in inputs for leaf in leaves))
         shapes.setdefault(key, []).append([inputs.get(k, fixed.get(k, 0)) for k in leaves])
-    return [_gathered(block, *key, np.array(table)) for key, table in shapes.items()]
+    return [
+        _gathered(block, shape, moves, np.array(table)) for (shape, moves), table in shapes.items()
+    ]
 
 
 def _terms(

@@ -141,13 +141,32 @@ def _local_derivatives(block: Block, uses: np.ndarray, box: np.ndarray, order: i
     dim, count = len(block.inputs), box.shape[2]
     if block.degree == 1:
         return block.affine_slopes()[:, :, uses].repeat(count, axis=2)
-    seeds = np.zeros((dim, 2, 1 + dim, len(uses) * count))
-    seeds[:, :, 0] = box[:, block.variables[:, uses]].reshape(2, dim, -1).transpose(1, 0, 2)
+    inputs, uses = box[:, block.variables[:, uses]].reshape(2, dim, -1), uses.repeat(count)
+    if order == 1 and block.is_centered:
+        return _centered_gradient(block, uses, inputs)
+    return _local_jet(block, uses, inputs, order)[:, jets.components(dim, order - 1) :]
+
+
+def _local_jet(block: Block, uses: np.ndarray, inputs: np.ndarray, order: int) -> np.ndarray:
+    dim = len(block.inputs)
+    seeds = np.zeros((dim, 2, 1 + dim, len(uses)))
+    seeds[:, :, 0] = inputs.transpose(1, 0, 2)
     seeds[np.arange(dim), :, 1 + np.arange(dim)] = 1.0
-    jet = block.jet(list(seeds), uses.repeat(count), dim, order)
-    jet = jets.padded(jet, jets.components(dim, order))
+    jet = jets.padded(block.jet(list(seeds), uses, dim, order), jets.components(dim, order))
     # Where there may be no value there is no slope: 1 / x would not show that log x is undefined.
-    return np.where(iv.is_known(jet[:, 0]), jet[:, jets.components(dim, order - 1) :], np.nan)
+    return np.where(iv.is_known(jet[:, 0]), jet, np.nan)
+
+
+def _centered_gradient(block: Block, uses: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """The gradient, narrowed by the mean-value theorem, which sees its terms cancel."""
+    dim, (center, radius) = len(block.inputs), iv.center_radius(inputs)
+    both = np.concatenate([inputs, iv.point(center)], axis=2)
+    on, at = np.split(_local_jet(block, np.tile(uses, 2), both, 2), 2, axis=2)
+    change = np.einsum("pij,jp->ip", iv.magnitude(jets.hessian(on, dim)), radius)
+    # A Hessian that is infinite anywhere may hide a slope at the centre: see `directed`.
+    change = np.where(np.isfinite(change).all(axis=0), iv.above(change, dim), np.nan)
+    centered = iv.add(at[:, 1 : 1 + dim], np.array([-change, change]))
+    return iv.intersect(on[:, 1 : 1 + dim], centered)
 
 
 def _join(parts: list[np.ndarray]) -> np.ndarray:
