@@ -1,5 +1,7 @@
 """The state of the iteration: the trust radius, the counters, and when to stop."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
@@ -7,14 +9,14 @@ from pyomo_robust.lower.case import ROUNDING, Case
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import row_tolerance
 from pyomo_robust.scbp.hessian import BFGS, Exact
-from pyomo_robust.scbp.iterate import Iterate, kind, prune, settle, widen
+from pyomo_robust.scbp.iterate import Iterate, prune, settle, widen
 from pyomo_robust.scbp.line_search import LineSearch, Move
 from pyomo_robust.scbp.merit import Merit, kkt_error
 from pyomo_robust.scbp.options import Options
 from pyomo_robust.scbp.proposal import Proposer
 from pyomo_robust.scbp.scales import Scales
 from pyomo_robust.scbp.status import Clock, Condition, Stop
-from pyomo_robust.scbp.step import Step
+from pyomo_robust.scbp.step import Step, fit_multipliers
 from pyomo_robust.subsolvers import choose
 
 LEAST_RADIUS, MOST_RADIUS = 1e-12, 100.0
@@ -39,6 +41,7 @@ class Control:
         start = np.abs(np.nan_to_num(problem.values[problem.decisions]))
         self.horizon = np.maximum(DIVERGED, 1e6 * start)
         self.iterations = self.returns = 0
+        self.good_steps = 1
         self.failure: EvaluationError | None = None
         self._prepared: np.ndarray | None = None
         self._objective = 0.0
@@ -46,7 +49,7 @@ class Control:
 
     def _forget_trouble(self) -> None:
         self.lessons = self.failures = self.idle = 0
-        self.least_error = np.inf
+        self.least_error = self.shortest = np.inf
 
     def tolerance(self, case: Case) -> float:
         """By how much this case's row may be violated in the end."""
@@ -73,8 +76,18 @@ class Control:
         return max(1e-3 * float(change), self.finest(case))
 
     def kkt_error(self, iterate: Iterate, step: Step) -> float:
-        proposer = self.proposer
-        return kkt_error(iterate, step, proposer.K, self.scales, proposer.lower, proposer.upper)
+        """The error with the step's multipliers or, if those lag behind, with fitted ones."""
+        proposer, tol = self.proposer, self.options.tol
+        fixed = (proposer.K, self.scales, proposer.lower, proposer.upper)
+        error = kkt_error(iterate, step, *fixed)
+        # Without a strictly feasible point, the multipliers grow in every step and never arrive.
+        if error > 1e3 * tol and np.abs(step.d).max(initial=0) * proposer.radius <= 10 * tol:
+            kinds = np.array([(c.is_objective, c.is_equality) for c in iterate.cases]).T
+            still = [None] * len(step.chi)
+            chi = fit_multipliers(step.data, 0 * step.d, still, 0 * step.chi, step.chi != 0, *kinds)
+            if abs(chi[kinds[0]].sum() - kinds[0].any()) <= tol:
+                error = min(error, kkt_error(iterate, replace(step, chi=chi), *fixed))
+        return error
 
     def violated(self, iterate: Iterate, share: float = 0.1) -> list[Case]:
         """The cases that exceed this share of their tolerance, by more than rounding error."""
@@ -130,8 +143,7 @@ class Control:
         if self.iterations >= self.options.max_iter:
             raise self._out_of_iterations()
         search = LineSearch(iterate, step, self.proposer, self.finest)
-        cheap = all(kind(family) != "costly" for family in iterate.sites)
-        outcome = search.run(may_learn=self.lessons < MOST_LESSONS[cheap])
+        outcome = search.run(may_learn=self.lessons < MOST_LESSONS[search.is_cheap])
         self.failure = search.failure
         if isinstance(outcome, list):
             self.lessons += 1
@@ -150,8 +162,16 @@ class Control:
         slight = search.merit.noise + 1e-3 * self.options.tol * self.scales.objective(
             self._objective
         )
-        self.idle = self.idle + 1 if gain <= slight else 0
         self._adapt(outcome)
+        # Rounding can hide the gain of steps that still close in on a solution.
+        taken = self.proposer.last_length
+        closing = (
+            outcome.step.length < 0.9
+            and outcome.length == 1
+            and 1e-10 < taken < 0.9 * self.shortest
+        )
+        self.shortest = taken if gain > slight else min(self.shortest, taken)
+        self.idle = 0 if gain > slight or closing else self.idle + 1
         return prune(self._inherit(iterate, outcome)), outcome
 
     def _inherit(self, iterate: Iterate, move: Move) -> Iterate:
@@ -165,12 +185,18 @@ class Control:
     def _adapt(self, move: Move) -> None:
         radius = self.proposer.radius
         taken = self.proposer.last_length = radius * move.step.length * move.length
-        if move.length < 1:
-            self._set_radius(2 * taken)
+        self.good_steps = self.good_steps + 1 if move.length == 1 and move.ratio > 0.9 else 0
+        if move.refused:
+            self.good_steps = 0
+            self._set_radius(
+                1.5 * taken if move.length < 1 else max(taken, radius * move.refused / 3)
+            )
         elif move.ratio < 0.2:
             self._set_radius(taken / 2)
         elif move.step.length > 0.9:
-            self._set_radius(radius * (5 if move.ratio > 0.75 else 1.5))
+            self._set_radius(
+                radius * (1.2 if move.ratio < 0.7 else 5 if self.good_steps > 1 else 2)
+            )
         else:  # a radius far above the steps costs the subproblem its precision
             self._set_radius(min(radius, max(1e3 * taken, 1e-3)))
 

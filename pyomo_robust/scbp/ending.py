@@ -63,7 +63,7 @@ class Ending:
     def _examine(self, iterate: Iterate, step: Step, error: float) -> Solution | Iterate | Move:
         control = self.control
         if control.has_diverged(iterate):
-            return self._diverged(iterate)
+            return self._diverged(iterate, step)
         if changed := self._with_new_lambdas(iterate):
             return changed
         infeasible = control.is_least_infeasible(step)
@@ -161,21 +161,20 @@ class Ending:
             if message := too_small(survey):
                 raise Stop(Condition.error, message)
 
-    def _diverged(self, iterate: Iterate) -> Iterate:
-        scales = self.control.scales
-        worse = [c for c in self.control.violated(iterate) if abs(c.H) > 1e-4 * scales.row(c.row)]
-        if not worse and isinstance(found := self._survey(iterate, 1e-4), Iterate):
+    def _diverged(self, iterate: Iterate, step: Step) -> Iterate:
+        feasible = not self.control.violated(iterate)
+        if feasible and isinstance(found := self._survey(iterate, 1e-4), Iterate):
             self.control.horizon = np.maximum(self.control.horizon, 100 * np.abs(iterate.x))
             return found
         largest = int(np.abs(iterate.x).argmax())
         name, size = self.problem.formulation.decisions[largest].name, iterate.x[largest]
-        if worse:
+        if step.is_elastic:
             message = f"The iterates diverge without becoming feasible: '{name}' is {size:.3g}."
             raise Stop(Condition.error, message + " Give it bounds, or a better start.")
         objective = self.problem.formulation.sense * iterate.objective
         raise Stop(
             Condition.unbounded,
-            f"The model is unbounded: the objective reached {objective:.3g} at a feasible point, "
+            f"The model is unbounded: the objective reached {objective:.3g} and goes on, "
             f"with '{name}' = {size:.3g}. Add a bound or a constraint.",
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.scbp.hessian import weighted_hessian
-from pyomo_robust.scbp.iterate import Accuracy, Iterate, advance, kind, widen
+from pyomo_robust.scbp.iterate import Accuracy, Iterate, advance, widen
 from pyomo_robust.scbp.merit import Merit
 from pyomo_robust.scbp.newton import Reduced, null_space
 from pyomo_robust.scbp.proposal import Proposer
@@ -51,7 +51,7 @@ def escape(iterate: Iterate, step: Step, proposer: Proposer, finest: Accuracy) -
         proposer.clock.left()
         return advance(iterate, trial, [None] * len(iterate.cases), finest)
 
-    cheap = all(kind(family) != "costly" and family.is_cheap for family in iterate.sites)
+    cheap = all(family.is_cheap for family in iterate.sites)
     for d in _directions(W, normals, 1e3 * gain, cheap):
         try:
             trial = at(d)

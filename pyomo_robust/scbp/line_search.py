@@ -5,7 +5,7 @@ a cut, and the subproblem is solved again. The constraints bend (the Maratos eff
 second-order correction mends the step. Or the step is simply too long.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Move:
     step: Step
     length: float
     ratio: float
+    refused: float = 0.0  # the length of the full step, if that was refused
 
 
 class LineSearch:
@@ -38,6 +39,7 @@ class LineSearch:
         self.merit = Merit(step)
         self.promised = max(self.merit.decrease(step), 0.0)
         self.failure: EvaluationError | None = None
+        self.is_cheap = all(family.is_cheap for family in iterate.sites)
 
     def accuracy(self, case: Case, length: float = 1.0) -> float:
         """The lower level need only be exact next to the decrease that is at stake."""
@@ -48,15 +50,14 @@ class LineSearch:
         step = self.step
         trial = self.trial(step, 1.0)
         if move := self._accepted(trial, step, 1.0):
-            return move
+            # A poor step would shrink the trust region, so there the correction pays too.
+            second = self._corrected(move.iterate) if move.ratio < 0.5 and self.is_cheap else None
+            return second if second and second.ratio > move.ratio else self._extended(move)
         if trial is not None:
             if may_learn and (cuts := self._lessons(trial)):
                 return cuts
-            actual = np.array(upper_values(trial.cases[: len(step.values)]))
-            second = self.proposer.corrected(self.iterate, step, actual)
-            if 0 < np.abs(second.d - step.d).max(initial=0) < 0.7 * step.length:
-                if move := self._accepted(self.trial(second, 1.0), second, 1.0):
-                    return move
+            if move := self._corrected(trial):
+                return move
         length = self._shorter(trial, 1.0)
         if step.plain is not None:  # only the QCQP's step is sure to descend (Theorem 2)
             if np.abs(step.plain.d - step.d).max() > 0.3 * step.length:
@@ -65,7 +66,7 @@ class LineSearch:
         for _ in range(MOST_BACKTRACKS):
             trial = self.trial(step, length)
             if move := self._accepted(trial, step, length):
-                return move
+                return replace(move, refused=self.step.length)
             length = self._shorter(trial, length)
         return None
 
@@ -88,6 +89,30 @@ class LineSearch:
             self.failure = error
             return None
         return trial
+
+    def _corrected(self, trial: Iterate) -> Move | None:
+        step = self.step
+        actual = np.array(upper_values(trial.cases[: len(step.values)]))
+        if len(actual) == 1 and self.iterate.cases[0].is_objective:
+            return None  # a shift of the objective alone changes nothing
+        second = self.proposer.corrected(self.iterate, step, actual)
+        if not 0 < np.abs(second.d - step.d).max(initial=0) < 0.7 * step.length:
+            return None
+        return self._accepted(self.trial(second, 1.0), second, 1.0)
+
+    def _extended(self, move: Move) -> Move:
+        """A longer step, where making K convex has left the QCQP's far too short."""
+        if move.step.plain is not None or move.ratio < 1.5:
+            return move
+        while 0 < move.step.length < 0.5:
+            factor = min(3.0, 1 / move.step.length)
+            dts = [None if dt is None else factor * dt for dt in move.step.dts]
+            longer = replace(move.step, d=factor * move.step.d, dts=dts)
+            trial = self.trial(longer, 1.0)
+            if trial is None or self.merit(trial.cases) >= self.merit(move.iterate.cases):
+                break
+            move = Move(trial, longer, 1.0, 1.0)
+        return move
 
     def _accepted(self, trial: Iterate | None, step: Step, length: float) -> Move | None:
         if trial is None:

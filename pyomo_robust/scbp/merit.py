@@ -32,14 +32,15 @@ class Merit:
     """Φ = (L⁰ + Φ_L⁰) + Σ χ̂ₖ π(Lᵏ + Φ_Lᵏ), in which a row counts by its worst case.
 
     (72) asks for χ̂ > χ†. No weight is above the subproblem's price of a violation, or the step
-    would not descend; none is far below it, or the step could wreck an inactive row for free.
+    would not descend; and that of an inactive row is not far below it, or a step could wreck the
+    row for free.
     """
 
     def __init__(self, step: Step) -> None:
         self.cases = [term.case for term in step.data.terms]
         prices = step.data.penalties
         chi = np.bincount([case.row for case in self.cases], np.abs(step.chi), len(prices))
-        self.weights = np.append(np.clip(2 * chi, prices / 10, prices), 1.0)
+        self.weights = np.append(np.clip(2 * chi, prices / np.where(chi, 1e3, 10), prices), 1.0)
         self.here = self(self.cases)
         sizes = [abs(chi) * case.magnitude for case, chi in zip(self.cases, step.chi)]
         self.noise = 1e-13 * sum(sizes)
@@ -78,7 +79,7 @@ def kkt_error(
     x, objective = iterate.x, iterate.objective
     gradient, terms = np.zeros(len(x)), np.zeros(len(x))
     gap = infeasibility = 0.0
-    for term, chi in zip(step.data.terms, step.chi):
+    for term, chi, dt in zip(step.data.terms, step.chi, step.dts):
         case = term.case
         noise = ROUNDING * case.magnitude
         level = case.H - objective if case.is_objective else case.value
@@ -86,7 +87,9 @@ def kkt_error(
             excess = abs(level) if case.is_equality else level + case.excess
             infeasibility = max(infeasibility, (excess - noise) / scales.row(case.row))
         if chi:
-            gradient += chi * term.L_x
+            # A Δt so short that its square is nothing may count as taken.
+            taken = term.qp is not None and dt is not None and np.abs(dt).max() <= 1e-5
+            gradient += chi * (term.L_x + dt @ term.L_tx if taken else term.L_x)
             terms += np.abs(chi * term.L_x)
             gap += abs(chi) * max(abs(level) + case.excess - noise, 0.0)
 

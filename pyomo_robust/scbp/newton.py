@@ -5,6 +5,7 @@ in each step. With the active set fixed, only W = K + Σ χ T must be convex, an
 active constraints. Here T = L_xt N (NᵀAN)⁻¹ Nᵀ L_tx, where N spans the directions open to t.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -84,56 +85,78 @@ class Reduced:
         T = sum(chi[j] / self.sizes[j] * follower.T for j, follower in self.followers.items())
         return self.K + T * np.outer(self.data.unit, self.data.unit)
 
+    def keeps_lower_sets(self) -> bool:
+        """Whether every Δt is still inside its linearised set."""
+        pairs = ((follower.term.qp, follower.dt) for follower in self.followers.values())
+        return all((qp.B + qp.B_t @ dt).max() <= 1e-6 for qp, dt in pairs if qp)
+
     def normals(self, G: np.ndarray) -> np.ndarray:
         """The gradients that a direction must be normal to. The objective's cases move together."""
         tied = G[self.is_objective]
         return np.vstack([G[~self.is_objective], tied[1:] - tied[:1]])
 
 
-def newton_step(step: Step, K: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Step | None:
-    """The step with the true K, or None if that leaves the active set or finds no minimum.
+def newton_steps(step: Step, K: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Iterator[Step]:
+    """Steps with the true K that keep the QCQP's active set: Newton's, and then shorter ones.
 
     `lower` and `upper` are the decisions' own bounds on d.
     """
+    is_equality = np.array([term.case.is_equality for term in step.data.terms], dtype=bool)
+    active = np.flatnonzero(((step.chi > 0) | is_equality) & (step.data.sizes > 0))
+    reach = 2.0
+    for _ in range(6):
+        try:
+            reduced = Reduced(step, K, active)
+            found = _solve(reduced, step, lower, upper, reach)
+        except np.linalg.LinAlgError:
+            return
+        if found is None:
+            return
+        d, chi = found
+        inside = (
+            (d >= lower - 1e-9).all() and (d <= upper + 1e-9).all() and np.abs(d).max() <= 1.001
+        )
+        if inside and (chi[~is_equality[active]] >= -1e-9).all() and reduced.keeps_lower_sets():
+            yield _as_step(step, K, reduced, np.clip(d, lower, upper), chi)
+        reach = min(np.linalg.norm(d - step.d), reach) / 3
+        if reach < step.length / 2:
+            return
+
+
+def _as_step(
+    step: Step, K: np.ndarray, reduced: Reduced, d: np.ndarray, scaled: np.ndarray
+) -> Step:
     data = step.data
-    is_equality = np.array([term.case.is_equality for term in data.terms], dtype=bool)
-    active = np.flatnonzero(((step.chi > 0) | is_equality) & (data.sizes > 0))
-    try:
-        reduced = Reduced(step, K, active)
-        found = _solve(reduced, step, lower, upper)
-    except np.linalg.LinAlgError:
-        return None
-    if found is None:
-        return None
-    d, chi = found[0], np.zeros(len(data.terms))
-    chi[active] = found[1] * data.size / reduced.sizes
-    inside = (d >= lower - 1e-9).all() and (d <= upper + 1e-9).all() and np.abs(d).max() <= 1.001
-    if not inside or (found[1][~is_equality[active]] < -1e-9).any():
-        return None
-    d = np.clip(d, lower, upper)
-    dx = d * data.unit
+    dx, chi = d * data.unit, np.zeros(len(data.terms))
+    signed = [term.case.is_equality for term in reduced.terms]
+    chi[reduced.active] = (
+        np.where(signed, scaled, np.maximum(scaled, 0)) * data.size / reduced.sizes
+    )
     pairs = [term.at(dx) for term in data.terms]
     dts = [dt for _, dt in pairs]
     for j, follower in reduced.followers.items():
-        qp = follower.term.qp
-        assert qp
-        if (qp.B + qp.B_t @ follower.dt).max() > 1e-6:
-            return None
-        dts[active[j]] = follower.dt
-    return replace(
-        step,
-        d=d,
-        dts=dts,
-        chi=np.where(is_equality, chi, np.maximum(chi, 0.0)),
-        values=np.array([value for value, _ in pairs]) + data.shifts,
-        curvature=float(dx @ K @ dx) / 2,
-        plain=step,
-    )
+        dts[reduced.active[j]] = follower.dt
+    values = np.array([value for value, _ in pairs]) + data.shifts
+    curvature = float(dx @ K @ dx) / 2
+    return replace(step, d=d, dts=dts, chi=chi, values=values, curvature=curvature, plain=step)
+
+
+def _damping(W: np.ndarray, Z: np.ndarray, residual: np.ndarray, reach: float) -> float:
+    """What to add to W so that it is convex along Z, and the step no longer than `reach`."""
+    if not Z.shape[1]:
+        return 0.0
+    curvatures, vectors = np.linalg.eigh(Z.T @ W @ Z)
+    slopes = residual @ Z @ vectors
+    if curvatures[0] > 0 and np.linalg.norm(slopes / curvatures) <= reach:
+        return 0.0
+    # Each direction by itself may go as far as `reach`.
+    return float(max((np.abs(slopes) / reach - curvatures).max(), -1.01 * curvatures[0], 0.0))
 
 
 def _solve(
-    reduced: Reduced, step: Step, lower: np.ndarray, upper: np.ndarray
+    reduced: Reduced, step: Step, lower: np.ndarray, upper: np.ndarray, reach: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
+    """d and the scaled χ, by a few Newton steps on the KKT conditions from the QCQP's solution."""
     data, d = step.data, step.d.copy()
     chi = step.chi[reduced.active] * reduced.sizes / data.size
     pull = data.K @ step.dx * data.unit / data.size + chi @ reduced.linearised(d)[1]
@@ -142,19 +165,21 @@ def _solve(
     d = np.where(at_lower, lower, np.where(at_upper, upper, d))
     free = np.flatnonzero(~(at_lower | at_upper))
     n, m, tie = len(free), len(chi), reduced.is_objective.astype(float)
+    damping = None
     for _ in range(3):
         values, G = reduced.linearised(d)
         W = reduced.hessian(chi)[np.ix_(free, free)] + FLAT * np.eye(n)
-        Z = null_space(reduced.normals(G)[:, free])
-        if Z.shape[1] and np.linalg.eigvalsh(Z.T @ W @ Z)[0] <= 0:
-            return None
         residual = reduced.K @ d + FLAT * d + chi @ G
         for j, follower in reduced.followers.items():
             lag = follower.correction(d * data.unit) @ follower.term.L_tx
             residual += chi[j] / reduced.sizes[j] * lag * data.unit
+        if damping is None:
+            damping = _damping(W, null_space(reduced.normals(G)[:, free]), residual[free], reach)
+        residual += damping * (d - step.d)
         # The unknowns: the changes in d and in χ, and the objective's common level.
         matrix = np.zeros((n + m + 1, n + m + 1))
-        matrix[:n, :n], matrix[:n, n:-1], matrix[n:-1, :n] = W, G[:, free].T, G[:, free]
+        matrix[:n, :n] = W + damping * np.eye(n)
+        matrix[:n, n:-1], matrix[n:-1, :n] = G[:, free].T, G[:, free]
         matrix[n:-1, n:-1] = -SLACK * np.eye(m)
         matrix[n:-1, -1] = matrix[-1, n:-1] = -tie
         matrix[-1, -1] = not tie.any()

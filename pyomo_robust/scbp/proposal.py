@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_robust.lower.case import Case
 from pyomo_robust.scbp.hessian import BFGS, Exact, convexified
 from pyomo_robust.scbp.iterate import Accuracy, Iterate, activate
 from pyomo_robust.scbp.merit import Merit, levels
-from pyomo_robust.scbp.newton import newton_step
+from pyomo_robust.scbp.newton import newton_steps
 from pyomo_robust.scbp.scales import Scales
 from pyomo_robust.scbp.status import Clock, Condition, Stop
 from pyomo_robust.scbp.step import Step, read_step
@@ -17,6 +18,10 @@ from pyomo_robust.subsolvers.choice import Subsolver
 
 # The price of a violation, as a multiple of the objective's slope: at first, and at most.
 FIRST_PRICE, TOP_PRICE = 30.0, 1e10
+
+
+class Unsolved(Stop):
+    """The subsolver failed."""
 
 
 class Proposer:
@@ -53,24 +58,40 @@ class Proposer:
 
     def propose(self, iterate: Iterate, accuracy: Accuracy) -> tuple[Iterate, Step]:
         """The step, and the iterate with cases for the further rows that the step runs into."""
+        new: list[Case] = []
         for _ in range(50):
+            iterate = iterate.plus(new) if new else iterate
             self.scales.measure_rows(iterate.cases)
-            step = self._priced(iterate, self._terms(iterate))
-            step = self._refined(iterate, self._bounded_in_t(iterate, step))
+            step = self._step(iterate)
             new = activate(iterate, step.dx, accuracy)
             if not new:
                 break
-            last, iterate = iterate, iterate.plus(new)
-        else:
-            iterate = last
         for case, chi in zip(iterate.cases, step.chi):
             case.chi = chi
         return iterate, step
 
+    def _step(self, iterate: Iterate, tries: int = 4) -> Step:
+        try:
+            step = self._priced(iterate, self._terms(iterate))
+            if step.is_elastic != self.scales.restoring:
+                before, self.scales.restoring = self.scales.x, step.is_elastic
+                self.scales.update(iterate, self.K)
+                if step.is_elastic and (self.scales.x > 10 * before).any():
+                    step = self._priced(iterate, self._terms(iterate))
+            return self._refined(iterate, self._bounded_in_t(iterate, step))
+        except Unsolved:
+            if not tries:
+                raise
+        self.radius /= 30  # which scales the subproblem differently
+        return self._step(iterate, tries - 1)
+
     def corrected(self, iterate: Iterate, step: Step, actual: np.ndarray) -> Step:
         """The second-order correction (Remark 5): each model is shifted to its value at the trial."""
         shifts = step.data.shifts + actual - step.values
-        return self._refined(iterate, self._solve(replace(step.data, shifts=shifts)))
+        try:
+            return self._refined(iterate, self._solve(replace(step.data, shifts=shifts)))
+        except Unsolved:
+            return step
 
     def _terms(self, iterate: Iterate) -> list[Term]:
         terms = [Term.of(case, self.scales.x) for case in iterate.cases]
@@ -176,7 +197,7 @@ class Proposer:
         if outcome.status == "time_limit":
             raise self.clock.expired()
         if not outcome.usable:
-            raise Stop(
+            raise Unsolved(
                 Condition.error,
                 f"The subsolver '{self.subsolver.name}' failed on a subproblem, which is a convex "
                 f"QCQP ({outcome.message}). Try another subsolver.",
@@ -185,13 +206,11 @@ class Proposer:
 
     def _refined(self, iterate: Iterate, step: Step) -> Step:
         """The Newton step in place of the QCQP's, if it promises a fair share of the decrease."""
-        if step.is_elastic:
+        if step.is_elastic or not len(step.d):
             return step
         bounds = ((bound - iterate.x) / step.data.unit for bound in (self.lower, self.upper))
-        newton = newton_step(step, self.K, *bounds)
-        if newton is None:
-            return step
         merit = Merit(step)
-        plain = merit.decrease(step)
-        fair = min(0.5 * plain, plain) - merit.noise - 1e-10 * step.data.size
-        return newton if merit.decrease(newton) >= fair else step
+        fair = merit.decrease(step) / 2 - merit.noise - 1e-10 * step.data.size
+        return next(
+            (s for s in newton_steps(step, self.K, *bounds) if merit.decrease(s) >= fair), step
+        )

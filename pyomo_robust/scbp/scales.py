@@ -1,13 +1,15 @@
 """The sizes of things, so that no test and no subproblem depends on the model's units."""
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_robust.lower.case import Case
 from pyomo_robust.scbp.hessian import weighted_hessian
 from pyomo_robust.scbp.iterate import Iterate
 
-LEEWAY = 30  # a decision is taken to be of size 1 unless every row says otherwise by this factor
-INERT = 1e-13
+LEEWAY = 100  # a decision keeps its size unless every row says that it is off by this factor
+INERT = 1e-13  # a slope that is this small next to its row's terms is rounding error
 
 
 def slope(case: Case) -> np.ndarray:
@@ -24,23 +26,25 @@ class Scales:
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray, rows: int) -> None:
         self.width = np.where(upper > lower, upper - lower, np.inf)
-        self.x = np.full(len(lower), np.nan)
+        self.x = self._typical = np.ones(len(lower))
         self.rows = np.zeros(rows)
-        self.slope = self._steepest = 0.0
+        self.slope = self._largest = self._highest = 0.0
+        self.restoring = False  # while the steps are elastic, only the constraints count
 
     @property
     def unit(self) -> float:
-        return 1e-2 * min(self._steepest or 1.0, 1.0)
+        return 1e-2 * min(self._largest or 1.0, 1.0)
 
     def update(self, iterate: Iterate, K: np.ndarray) -> None:
         """Measure the decisions and the objective anew."""
-        natural = np.minimum(self._natural(iterate), self.width)
-        limited = np.clip(natural, self.x / 100, self.x * 100)
-        self.x = np.maximum(np.abs(iterate.x), np.where(np.isnan(limited), natural, limited))
-        slopes = [(slope(c) * self.x).max(initial=0) for c in iterate.cases if c.is_objective]
-        self.slope = max(slopes, default=0.0)
-        curvature = (np.abs(np.diag(K)) * self.x**2).max(initial=0) if slopes else 0.0
-        self._steepest = max(self._steepest, self.slope + curvature)
+        self._typical = np.minimum(self._natural(iterate), self.width)
+        self.x = np.maximum(np.abs(iterate.x), self._typical)
+        objectives = [case for case in iterate.cases if case.is_objective]
+        self.slope = max(((slope(c) * self.x).max(initial=0) for c in objectives), default=0.0)
+        if objectives:
+            change = self.slope + (np.abs(np.diag(K)) * self.x**2).max(initial=0)
+            self._highest = max(self._highest, *(case.magnitude for case in objectives))
+            self._largest = max(self._largest, self._highest, 1e-4 * change)
         self.measure_rows(iterate.cases)
 
     def measure_rows(self, cases: list[Case]) -> None:
@@ -61,17 +65,30 @@ class Scales:
 
     def _natural(self, iterate: Iterate) -> np.ndarray:
         """A size for each decision, from the change in it that changes a row by the row's size."""
-        ones = np.ones(len(iterate.x))
+        # A large size fades slowly: a row that happens to be near 0 says nothing against it.
+        typical = np.maximum(self._typical / 2, 1.0)
         cases = [case for case in iterate.cases if case.magnitude > 0]
+        if self.restoring:
+            cases = [case for case in cases if not case.is_objective]
         if not cases:
-            return ones
-        rates = np.array([slope(case) / case.magnitude for case in cases])
-        rates[rates * np.maximum(np.abs(iterate.x), 1) < INERT] = 0.0
-        fastest = rates.max(axis=0)
-        slowest = np.where(rates > 0, rates, np.inf).min(axis=0)
-        large = (fastest > 0) & (LEEWAY * fastest * np.maximum(np.abs(iterate.x), 1) < 1)
-        if large.any():  # a small slope may just be the bottom of a valley
-            bend = weighted_hessian(cases, [1 / case.magnitude for case in cases], len(ones))
-            fastest = fastest + np.sqrt(np.abs(np.diag(bend)))
-        small = np.where(np.isfinite(slowest), np.minimum(LEEWAY / slowest, 1.0), 1.0)
-        return np.where(large, np.maximum(1 / (LEEWAY * fastest), 1.0), small)
+            return typical
+        size = np.maximum(np.abs(iterate.x), typical)
+        magnitudes = np.array([[case.magnitude] for case in cases])
+        slopes = np.array([slope(case) for case in cases])
+        slopes[slopes * size < INERT * magnitudes] = 0.0
+        # The objective may be on its way to 0, so its size is the largest that it has had.
+        top = np.array([case.is_objective for case in cases])
+        rates = slopes / np.maximum(magnitudes, self._highest * top[:, None])
+        fastest = (slopes / magnitudes).max(axis=0)
+        if ((fastest > 0) & (LEEWAY * fastest * size < 1) | (fastest * size > LEEWAY)).any():
+            # A small slope may just be the bottom of a valley.
+            fastest += _bend(cases, 1 / magnitudes[:, 0], len(size))
+            rates[top] += _bend(cases, top / (self._highest or 1.0), len(size))
+        slowest = np.where(rates > 0, rates, rates.max(axis=0)).min(axis=0)
+        large = (fastest > 0) & (LEEWAY * fastest * size < 1)
+        typical[large] = 0.3 / fastest[large]
+        return np.where(slowest * typical > LEEWAY, 3 / slowest, typical)
+
+
+def _bend(cases: list[Case], weights: Any, n: int) -> np.ndarray:
+    return np.sqrt(np.abs(np.diag(weighted_hessian(cases, weights, n))))

@@ -62,7 +62,9 @@ def read_step(data: Data, model: Any, solution: Solution) -> Step:
     chi = solution.chi
     if chi is None:
         chi = np.where(violated, penalties * np.sign(values), 0.0)
-        chi = _estimate(data, d, dts, chi, ~violated & (room < 1e-5), is_objective, is_equality)
+        chi = fit_multipliers(
+            data, d, dts, chi, ~violated & (room < 1e-5), is_objective, is_equality
+        )
     # An interior-point method leaves both a multiplier and its slack above 0; the less one is 0.
     chi = np.where(is_equality | (chi * sizes / data.size > room) | violated, chi, 0.0)
     chi[~is_equality] = np.maximum(chi[~is_equality], 0.0)
@@ -76,7 +78,7 @@ def read_step(data: Data, model: Any, solution: Solution) -> Step:
     return Step(data, model, d, dts, chi, values, float(dx @ data.K @ dx) / 2, is_elastic)
 
 
-def _estimate(
+def fit_multipliers(
     data: Data,
     d: np.ndarray,
     dts: list[np.ndarray | None],
@@ -85,16 +87,16 @@ def _estimate(
     is_objective: np.ndarray,
     is_equality: np.ndarray,
 ) -> np.ndarray:
-    """Multipliers by least squares, for a subsolver that gives no duals."""
+    """`chi`, with the entries in the mask `active` fitted to make the step stationary."""
     from scipy.optimize import lsq_linear
 
-    active = active & (data.sizes > 0)
+    active, chi = active & (data.sizes > 0), chi.copy()
     if not active.any():
         return chi
     dx = d * data.unit
     gradients = np.array([term.along(dx, dt)[1] for term, dt in zip(data.terms, dts)]) * data.unit
     residual = (data.K @ dx * data.unit + chi @ gradients) / data.size
-    free = (d > data.lower + 1e-5) & (d < data.upper - 1e-5)
+    free = (d > data.lower + 1e-7) & (d < data.upper - 1e-7)
     matrix = np.vstack(
         [(gradients[active] / data.sizes[active, None]).T[free], is_objective[active]]
     )

@@ -23,7 +23,7 @@ class Term:
     @classmethod
     def of(cls, case: Case, scale: np.ndarray) -> "Term":
         """The term of a case. Slopes that are only rounding error count as zero."""
-        noise = INERT * case.magnitude / scale
+        noise = INERT * case.magnitude / scale * (1 if case.family.system.states else 1e-3)
         L_x = np.where(np.abs(case.gradient[0]) > noise, case.gradient[0], 0.0)
         if not case.moves:
             return cls(case, case.value, L_x, np.zeros((0, len(L_x))), None)
