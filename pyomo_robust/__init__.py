@@ -15,7 +15,10 @@ from pyomo_robust.modeling.stages import Adjustable, Decisions, decision_rule
 from pyomo_robust.scbp.plugin import iterations
 
 if TYPE_CHECKING:
+    from pyomo_robust import plots as plots
     from pyomo_robust.analysis.analyze import analyze
+    from pyomo_robust.analysis.sweep import sweep as sweep
+    from pyomo_robust.analysis.validate import validate as validate
     from pyomo_robust.modeling.robustify import robustify
     from pyomo_robust.sets import (
         Ball,
@@ -44,6 +47,9 @@ _LAZY = {
     "from_pyros": "sets",
     "robustify": "modeling.robustify",
     "analyze": "analysis.analyze",
+    "plots": "plots",
+    "sweep": "analysis.sweep",
+    "validate": "analysis.validate",
 }
 
 __all__ = [

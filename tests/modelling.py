@@ -1,6 +1,7 @@
 """Small models with known answers, and what the tests of the modelling layer share."""
 
 import io
+import re
 
 import pyomo.environ as pyo
 import pytest
@@ -58,7 +59,7 @@ def tank():
 
 
 def printed(model):
-    """All that `pprint` shows: components, values, bounds and flags."""
+    """All that `pprint` shows, but for the stale flags, which a solve of any model moves."""
     stream = io.StringIO()
     model.pprint(ostream=stream)
-    return stream.getvalue()
+    return re.sub(r"(True|False) : +(True|False) : ", r"\1 : ", stream.getvalue())

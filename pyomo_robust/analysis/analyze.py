@@ -14,6 +14,7 @@ from pyomo_robust.lower.curvature import too_small, update_interval_lambdas
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey
 from pyomo_robust.parallel import Pool
+from pyomo_robust.scbp.options import checked
 
 
 def analyze(
@@ -25,11 +26,12 @@ def analyze(
     constraint that is violated, "proved" means that its `bound` is proved.
 
     Raises:
-        RobustModelError: A decision has no value, or a constraint is undefined somewhere in its set.
+        RobustModelError: A decision has no value, or a constraint is undefined in its set.
     """
+    options = checked(feasibility_tol=feasibility_tol, seed=seed, executor=executor)
     formulation = formulate(model)
     warn_of_unmarked(formulation)
-    problem, pool, surveys = as_it_stands(formulation, seed), Pool(executor), []
+    problem, pool, surveys = as_it_stands(formulation, options.seed), Pool(executor), []
     try:
         with np.errstate(all="ignore"):
             for family in problem.families:
@@ -37,7 +39,7 @@ def analyze(
                     continue
                 site = problem.anchor(family, problem.values)
                 update_interval_lambdas(problem, family, site, may_fall=True)
-                surveys.append(survey := Survey(problem, family, site, [], feasibility_tol))
+                surveys.append(survey := Survey(problem, family, site, [], options.feasibility_tol))
                 survey.run(pool)
                 if message := too_small(survey):
                     survey.trusts_lambda = False

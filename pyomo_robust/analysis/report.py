@@ -107,7 +107,7 @@ class RobustResult:
 
     @contextmanager
     def at_worst_case(self, k: int = 0) -> Iterator[None]:
-        """Inside, the model holds the worst case, with the decisions and the states that go with it.
+        """Inside, the model holds the worst case, with its decisions and its states.
 
         Args:
             k: Which of `worst_cases` to take.
@@ -191,8 +191,12 @@ class RobustResults(Mapping):
         import pandas
 
         fields = ["value", "bound", "guarantee", "lambda_bar", "conservatism"]
+
+        def column(name: str) -> str:
+            return f"{name} (parameter)" if name in fields else name
+
         records = [
-            {param.name: value for param, value in result.worst_case.items()}
+            {column(param.name): value for param, value in result.worst_case.items()}
             | {name: getattr(result, name) for name in fields}
             for result in self._results.values()
         ]

@@ -12,6 +12,7 @@ from pyomo.core.expr.numvalue import NumericConstant, value
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.tape import FUNCTIONS, Group, Program, Tape
+from pyomo_robust.modeling.objective import RobustObjectiveData
 
 # A sum with more terms than this is split, so that its terms share tapes.
 WIDE = 24
@@ -19,14 +20,14 @@ WIDE = 24
 # A shape is a tuple of tokens in prefix order: one of these two inputs, the position of an earlier
 # token (a shared subexpression), or (operation, number of arguments, constant).
 ACTIVE, PASSIVE = "active", "passive"
-SUB, NEG = ("sub", 2, None), ("neg", 1, None)
+SUB, NEG, MUL = ("sub", 2, None), ("neg", 1, None), ("mul", 2, None)
 
 NUMBER, LEAF, SUM, POWER, FUNCTION, NAMED, OTHER = (object() for _ in range(7))
 _KINDS: dict[type, Any] = {}
 _CLASSES = (
     (EXPR.SumExpression, SUM),
     (EXPR.NPV_SumExpression, SUM),
-    (EXPR.ProductExpression, ("mul", 2, None)),
+    (EXPR.ProductExpression, MUL),
     (EXPR.DivisionExpression, ("div", 2, None)),
     (EXPR.NegationExpression, NEG),
     (EXPR.PowExpression, POWER),
@@ -48,6 +49,8 @@ def _kind(node: Any) -> Any:
         kind = NUMBER
     elif node is None:
         raise Unsupported("an Expression that has no value. Give it one")
+    elif isinstance(node, RobustObjectiveData):
+        raise Unsupported(f"the robust objective '{node.name}'. Use '{node.name}.function'")
     elif not node.is_expression_type():
         kind = LEAF
     else:
@@ -158,6 +161,7 @@ class Walker:
         slots: list[int] = []
         seen: dict[int, int] = {}
         kinds, known, tokens, numbers = _KINDS, self.slots, self.tokens, self.numbers
+        plain = native_numeric_types
         while stack:
             node = stack.pop()
             kind = kinds.get(node.__class__) or _kind(node)
@@ -183,7 +187,14 @@ class Walker:
                 shape.append(tokens[slot])
                 continue
             arguments = node.args
-            if kind is SUM:
+            if kind is MUL:
+                a, b = arguments
+                if (a.__class__ in plain and not a) or (b.__class__ in plain and not b):
+                    # A model in matrix form is full of these, and they are no dependence.
+                    self._slots_in(node)
+                    stack.append(0.0)
+                    continue
+            elif kind is SUM:
                 if narrow and len(arguments) > WIDE:
                     return None
                 if not arguments:
@@ -236,7 +247,11 @@ class Walker:
         )
 
     def _is_constant(self, root: Any) -> bool:
-        stack, seen = [root], set()
+        return all(self.tokens[slot] is PASSIVE for slot in self._slots_in(root))
+
+    def _slots_in(self, root: Any) -> list[int]:
+        """The slots of the leaves of an expression that is not compiled. New ones get a slot."""
+        slots, stack, seen = [], [root], set()
         while stack:
             node = stack.pop()
             if id(node) in seen or not hasattr(node, "is_expression_type"):
@@ -247,9 +262,8 @@ class Walker:
                     self.named[id(node)] = (node, node.arg(0))
                 stack += node.args
             elif node.is_variable_type() or node.is_parameter_type():
-                if self.tokens[self.slot(node)] is ACTIVE:
-                    return False
-        return True
+                slots.append(self.slot(node))
+        return slots
 
 
 def number_of(expr: Any) -> float:

@@ -86,7 +86,7 @@ def check_domains(decisions: list[Any], states: list[Any]) -> None:
 
 
 def warn_of_unmarked(formulation: Formulation) -> None:
-    """Warn of what may look robust and is not: unmarked limits, and parameters that nothing reads."""
+    """Warn of what may look robust and is not: unmarked limits, and unread parameters."""
     plain = ComponentSet(
         row.source
         for row, uncertain in zip(formulation.rows, formulation.uncertain)

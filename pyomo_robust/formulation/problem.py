@@ -73,8 +73,8 @@ class Epigraph:
 class Formulation:
     """min over x of the objective rows, with F(x, y, w) ≤ 0 on each row's set, h(x, y, w) = 0.
 
-    `equations` is h, and its k-th gives `states[k]` (which include adjustable variables). `rows` has
-    everything else: objective, inequalities, bounds of states, and equalities among decisions.
+    `equations` is h, and its k-th gives `states[k]` (which include adjustable variables). `rows`
+    has the rest: objective, inequalities, bounds of states, and equalities among decisions.
     The decisions keep their own bounds and domains; those that hold an uncertain parameter are
     rows, and `lower` and `upper` are the rest. Parameters outside a row's set stay nominal.
     Some decisions (rule coefficients, epigraph variables) belong to no model.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentSet
-from pyomo.core.base.var import VarData
+from pyomo.core.base.var import Var, VarData
 from pyomo.core.expr import EqualityExpression, is_potentially_variable
 
 from pyomo_robust.errors import RobustModelError, names
@@ -22,6 +22,7 @@ from pyomo_robust.formulation.relations import (
     bound_rows,
     bound_value,
     constraint_rows,
+    has_symbolic_bound,
     leaves_of,
     objective_row,
     relation_of,
@@ -62,6 +63,8 @@ class _Reader:
         equality_program = memory.program + self._compile(equalities[len(memory.rows) :])
         sizes = self._read_options(rows)
         rows, program = rows + sizes, program + self._compile(sizes)
+        for variable in self._bounded_decisions():
+            walker.slot(variable)
 
         first = len(self.params)
         variables = [v for v, t in zip(walker.leaves[first:], walker.tokens[first:]) if t is ACTIVE]
@@ -233,6 +236,19 @@ class _Reader:
     def _is_uncertain_bound(self, row: Row) -> bool:
         bound = row.left if row.right is row.source else row.right
         return any(id(leaf) in self.is_param for leaf in leaves_of(bound))
+
+    def _bounded_decisions(self) -> list[Any]:
+        """Decisions with a marked, uncertain bound, which holds even if they are in no row."""
+        marked = (c for marks in self.inventory.marks for c in marks.components if c.ctype is Var)
+        return [
+            variable
+            for component in marked
+            if component.parent_block() is not None
+            for variable in filter(has_symbolic_bound, component.values())
+            if not (variable.fixed or self._is_state(variable))
+            and variable.parent_block().active
+            and any(map(self._is_uncertain_bound, bound_rows(variable)))
+        ]
 
     def _fixed_variables(self) -> list[Any]:
         return [

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 import pyomo.core.expr as EXPR
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base import Reals
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_robust.errors import RobustModelError
@@ -72,9 +72,9 @@ def _sides(bound: Any, join: type) -> Iterator[Any]:
 
 def bound_rows(variable: Any) -> list[Row]:
     """One row for each finite bound of a variable and of its domain."""
-    with suppress(ArithmeticError, TypeError, ValueError):  # a bound without value is refused later
-        if variable.bounds == (None, None):
-            return []
+    # Most states have none, and `bounds` would evaluate one that may be undefined here.
+    if variable._lb is None and variable._ub is None and variable.domain is Reals:
+        return []
     lower = [b for b in _sides(variable.lower, MaxExpression) if _is_bound(b, -math.inf)]
     upper = [b for b in _sides(variable.upper, MinExpression) if _is_bound(b, math.inf)]
     return [Row(variable, b, variable, dual_sign=1.0) for b in lower] + [
@@ -98,6 +98,11 @@ def leaves_of(expr: Any) -> list[Any]:
             found.append(node)
             stack.append(getattr(node, "_value", None))  # `set_value` lets it hold an expression
     return found
+
+
+def has_symbolic_bound(variable: Any) -> bool:
+    """Whether a bound is a parameter or an expression. Quick enough to ask of every variable."""
+    return variable._lb.__class__ not in native_types or variable._ub.__class__ not in native_types
 
 
 def bound_value(variable: Any, bound: Any) -> float:

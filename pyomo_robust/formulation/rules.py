@@ -26,7 +26,7 @@ def make_rules(adjustables: list[Adjustable], pieces: list[Piece]) -> list[Rule]
     if count > MOST_RULE_COEFFICIENTS:
         raise RobustModelError(
             f"The decision rules of '{adjustables[0].name}' need {count:,} coefficients, and the "
-            f"limit is {MOST_RULE_COEFFICIENTS:,}. Lower the order, or name fewer parameters in on=."
+            f"limit is {MOST_RULE_COEFFICIENTS:,}. Lower the order, or restrict them with on=."
         )
     rules = []
     for adjustable, variables, params in plans:

@@ -94,7 +94,7 @@ class Adjustable(_Stage):
     def __init__(self, *variables: Any, order: int = 1, on: Any = None, **options: Any) -> None:
         if isinstance(order, bool) or order not in (0, 1, 2):
             raise RobustModelError(
-                f"Adjustable has order={order!r}, for which there is no decision rule. Use 0, 1 or 2."
+                f"Adjustable has order={order!r}, which no decision rule has. Use 0, 1 or 2."
             )
         super().__init__(variables, Adjustable, **options)
         self.order = int(order)

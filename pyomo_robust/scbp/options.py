@@ -2,7 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from math import inf
+from math import inf, isnan
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigValue, In, NonNegativeInt
@@ -41,6 +41,11 @@ def declare() -> SolverConfig:
     return config
 
 
+def checked(**given: Any) -> "Options":
+    """These options with the defaults of the rest, for a function that takes some of them."""
+    return Options.read(declare()(given))
+
+
 @dataclass(frozen=True)
 class Options:
     """The options of one solve."""
@@ -58,6 +63,8 @@ class Options:
     @classmethod
     def read(cls, config: Any) -> "Options":
         """The options in a config, where None stands for the default."""
+        if config.time_limit is not None and isnan(config.time_limit):
+            raise ValueError("The option 'time_limit' is NaN. Give it in seconds, or None.")
         given = {name: config[name] for name in _OWN if config[name] is not None}
         defaults = {name: default for name, (default, _, _) in _OWN.items()}
         return cls(**(defaults | given), time_limit=config.time_limit)

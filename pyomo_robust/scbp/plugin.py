@@ -123,6 +123,7 @@ class LegacyScbp(LegacySolverWrapper, Scbp):
         if load:
             results.solution_loader.load_vars()
         self._solution_handler(load, model, results, legacy, solution)
+        solution.pop("Symbol map", None)  # a spare copy, which stops `write` as JSON
         if load:
             _note_solution(model, solution.status)
         legacy.solver.name = "scbp"
@@ -154,7 +155,8 @@ def _solve(model: Any, config: Any) -> ScbpResults:
     from pyomo_robust.scbp.log import Log
     from pyomo_robust.scbp.solve import solve
 
-    started, stamp = time.perf_counter(), datetime.now(timezone.utc)
+    started = time.perf_counter()
+    stamp = datetime.now(timezone.utc)  # noqa: UP017 (Python 3.10 has no datetime.UTC)
     results = _results(solve(model, Options.read(config), Log(config.tee)))
     results.timing_info.start_timestamp = stamp
     results.timing_info.wall_time = time.perf_counter() - started
@@ -194,12 +196,18 @@ def iterations(model: Any, **options: Any) -> Iterator["Iteration"]:
     Raises:
         RuntimeError: After the last iteration, if the solve did not end in a solution.
     """
-    from pyomo_robust.scbp.solve import Answer, read, run
+    from pyomo_robust.scbp.solve import Answer, read
+
+    # Not a generator itself, so that a bad model or option raises at the call.
+    chosen = Options.read(_configured(Scbp.CONFIG, {"counterpart": False}, options))
+    return _steps(Answer(read(model, chosen)), chosen)
+
+
+def _steps(answer: "Answer", options: Options) -> Iterator["Iteration"]:
+    from pyomo_robust.scbp.solve import run
     from pyomo_robust.scbp.status import Clock
 
-    chosen = Options.read(_configured(Scbp.CONFIG, {"counterpart": False}, options))
-    answer = Answer(read(model, chosen))
-    yield from run(answer, chosen, Clock(chosen.time_limit))
+    yield from run(answer, options, Clock(options.time_limit))
     if answer.solution is None:
         raise RuntimeError(answer.message)
 
