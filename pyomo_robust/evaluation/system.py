@@ -142,15 +142,17 @@ class Point:
         hessian = Z.T @ (block.matrix(_weighted(entries, weights[rows])) @ Z)
         return (hessian + hessian.T) / 2
 
-    def magnitude(self, row: int, adjoint: np.ndarray) -> float:
-        """The size of the terms that make up one output, which sets its rounding error."""
-        system = self.system
-        own = system.rows == row
-        terms = np.abs(self.F_entries[own] * self.values[system.read[own]])
-        total = terms[np.isfinite(terms)].sum()
-        if system.states:
-            total += np.abs(adjoint) @ system.states.terms(self.values, self.h_entries)
-        return float(total)
+    def terms(self, row: int) -> float:
+        """The size of the terms in one output."""
+        own = self.system.rows == row
+        terms = np.abs(self.F_entries[own] * self.values[self.system.read[own]])
+        return float(terms[np.isfinite(terms)].sum())
+
+    @cached_property
+    def equation_terms(self) -> np.ndarray:
+        """The size of the terms in each equation."""
+        states = self.system.states
+        return states.terms(self.values, self.h_entries) if states else np.zeros(0)
 
     def moved(self, q: np.ndarray, halvings: int = 3) -> "Point":
         """The point at other inputs, with the states followed from here."""

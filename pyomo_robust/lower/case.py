@@ -78,9 +78,16 @@ class Case:
         return self.site.smooth.adjoint(self.weights)
 
     @cached_property
-    def magnitude(self) -> float:
+    def size(self) -> float:
         """The size of the terms in H."""
-        return abs(self.H) + self.site.smooth.magnitude(self.local, self.adjoint)
+        return abs(self.H) + self.site.smooth.terms(self.local)
+
+    @cached_property
+    def magnitude(self) -> float:
+        """`size`, and that of the terms behind the states. It sets the rounding error of H."""
+        if not self.family.system.states:
+            return self.size
+        return self.size + float(np.abs(self.adjoint) @ self.site.smooth.equation_terms)
 
     @cached_property
     def gradient(self) -> tuple[np.ndarray, np.ndarray]:

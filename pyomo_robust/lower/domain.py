@@ -1,6 +1,6 @@
 """Where a worst case lives: one convex piece of a set, and the chain rule from w to t."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,7 +37,10 @@ class Domain:
 
     @cached_property
     def region(self) -> Region:
-        return geometry.smooth(self.given) if self.given.dim else self.given
+        region = geometry.smooth(self.given) if self.given.dim else self.given
+        # A ball of one dimension is an interval, whose linearisation is exact.
+        balls = tuple(ball for ball in region.balls if len(ball) > 1)
+        return region if len(balls) == len(region.balls) else replace(region, balls=balls)
 
     @cached_property
     def R(self) -> Any:
@@ -51,11 +54,13 @@ class Domain:
 
     def lifted(self, t: np.ndarray) -> np.ndarray:
         """The point of `region` for a point of `given`."""
-        return t if self.region is self.given else geometry.lift(self.given, t)
+        return t if self.region.dim == self.given.dim else geometry.lift(self.given, t)
 
     def projected(self, t: np.ndarray) -> np.ndarray:
-        """The nearest point of `region`."""
-        return geometry.project(self.region, t) if len(t) else t
+        """The point of `region` whose parameters are nearest."""
+        if not len(t):
+            return t
+        return self.lifted(geometry.project(self.given, t[: self.given.dim]))
 
     def gap(self, t: np.ndarray) -> Any:
         """(H - F) / λ̄: the sum of 1 - ‖t‖² over the balls and the box coordinates."""

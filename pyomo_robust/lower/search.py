@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_robust.evaluation.context import numerics
 from pyomo_robust.evaluation.system import Point
 from pyomo_robust.lower.case import Case, Undefined, visit
 from pyomo_robust.lower.domain import Domain, Site
@@ -109,5 +110,5 @@ def scan(family: Family, origin: Site, effort: tuple[int, int, int], pool: Pool)
 
 
 def _sample(origin: Point, Q: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
+    with numerics():
         return origin.sample(Q, tolerance=1e-7)

@@ -97,7 +97,8 @@ def kkt_error(
     # Large multipliers of constraints that oppose each other must not hide a gradient.
     terms = np.minimum(terms, 1e3 * (scales.slope + scales.unit) / scales.x)
     residual = np.maximum(np.abs(gradient) - 8 * ROUNDING * np.abs(K) @ np.abs(x), 0.0)
-    residual /= terms + 1e-1 * size / np.maximum(scales.x, 1.0)
-    room = np.where(gradient > 0, x - lower, upper - x) / scales.x
-    stationarity = (residual * np.minimum(room, 1.0)).max(initial=0.0)
+    relative = residual / (terms + 0.1 * size / np.maximum(scales.x, 1.0))
+    # Next to a bound, what counts is the gain from going all the way to it.
+    room = np.where(gradient > 0, x - lower, upper - x)
+    stationarity = np.fmin(relative, residual * room / size).max(initial=0.0)
     return float(max(stationarity, gap / size, infeasibility))

@@ -73,10 +73,11 @@ class Proposer:
     def _step(self, iterate: Iterate, tries: int = 4) -> Step:
         try:
             step = self._priced(iterate, self._terms(iterate))
-            if step.is_elastic != self.scales.restoring:
-                before, self.scales.restoring = self.scales.x, step.is_elastic
+            restoring = step.is_elastic and self.at_top_price
+            if restoring != self.scales.restoring:
+                before, self.scales.restoring = self.scales.x, restoring
                 self.scales.update(iterate, self.K)
-                if step.is_elastic and (self.scales.x > 10 * before).any():
+                if (np.abs(np.log10(self.scales.x / before)) > 1).any():
                     step = self._priced(iterate, self._terms(iterate))
             return self._refined(iterate, self._bounded_in_t(iterate, step))
         except Unsolved:
@@ -167,7 +168,8 @@ class Proposer:
         return step.length > 0.99 and gain > 0.1 * min(violation, self.radius)
 
     def _data(self, iterate: Iterate, terms: list[Term]) -> Data:
-        unit, K = self.radius * self.scales.x, convexified(self.K)
+        unit, sizes = self.radius * self.scales.x, np.outer(self.scales.x, self.scales.x)
+        K = convexified(self.K * sizes) / sizes
         slopes, rises = np.array([term.reach(unit) for term in terms]).reshape(-1, 2).T
         rows = np.array([-1 if t.case.is_objective else t.case.row for t in terms], dtype=int)
         by_row = np.zeros(len(self.scales.rows) + 1)

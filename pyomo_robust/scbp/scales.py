@@ -29,7 +29,7 @@ class Scales:
         self.x = self._typical = np.ones(len(lower))
         self.rows = np.zeros(rows)
         self.slope = self._largest = self._highest = 0.0
-        self.restoring = False  # while the steps are elastic, only the constraints count
+        self.restoring = False  # while no price buys feasibility, only the constraints count
 
     @property
     def unit(self) -> float:
@@ -43,7 +43,7 @@ class Scales:
         self.slope = max(((slope(c) * self.x).max(initial=0) for c in objectives), default=0.0)
         if objectives:
             change = self.slope + (np.abs(np.diag(K)) * self.x**2).max(initial=0)
-            self._highest = max(self._highest, *(case.magnitude for case in objectives))
+            self._highest = max(self._highest, *(case.size for case in objectives))
             self._largest = max(self._largest, self._highest, 1e-4 * change)
         self.measure_rows(iterate.cases)
 
@@ -67,27 +67,33 @@ class Scales:
         """A size for each decision, from the change in it that changes a row by the row's size."""
         # A large size fades slowly: a row that happens to be near 0 says nothing against it.
         typical = np.maximum(self._typical / 2, 1.0)
-        cases = [case for case in iterate.cases if case.magnitude > 0]
-        if self.restoring:
-            cases = [case for case in cases if not case.is_objective]
+        cases = [case for case in iterate.cases if not (self.restoring and case.is_objective)]
         if not cases:
             return typical
         size = np.maximum(np.abs(iterate.x), typical)
-        magnitudes = np.array([[case.magnitude] for case in cases])
         slopes = np.array([slope(case) for case in cases])
-        slopes[slopes * size < INERT * magnitudes] = 0.0
-        # The objective may be on its way to 0, so its size is the largest that it has had.
-        top = np.array([case.is_objective for case in cases])
-        rates = slopes / np.maximum(magnitudes, self._highest * top[:, None])
-        fastest = (slopes / magnitudes).max(axis=0)
-        if ((fastest > 0) & (LEEWAY * fastest * size < 1) | (fastest * size > LEEWAY)).any():
+        slopes[slopes * size < INERT * np.array([[case.magnitude] for case in cases])] = 0.0
+        sizes = np.array([self._size(case, row, iterate.x) for case, row in zip(cases, slopes)])
+        rates = slopes / sizes[:, None]
+        reach = rates.max(axis=0) * size
+        if ((reach > 0) & (LEEWAY * reach < 1) | (reach > LEEWAY)).any():
             # A small slope may just be the bottom of a valley.
-            fastest += _bend(cases, 1 / magnitudes[:, 0], len(size))
-            rates[top] += _bend(cases, top / (self._highest or 1.0), len(size))
+            top = np.array([case.is_objective for case in cases])
+            rates[top] += _bend(cases, top / sizes, len(size))
+            fastest = rates.max(axis=0) + _bend(cases, ~top / sizes, len(size))
+            large = (reach > 0) & (LEEWAY * fastest * size < 1)
+            typical[large] = 0.3 / fastest[large]
+            # Above 1, the objective alone may say that a size is too large.
+            typical = np.clip(LEEWAY / rates[top].max(axis=0, initial=0), 1.0, typical)
         slowest = np.where(rates > 0, rates, rates.max(axis=0)).min(axis=0)
-        large = (fastest > 0) & (LEEWAY * fastest * size < 1)
-        typical[large] = 0.3 / fastest[large]
         return np.where(slowest * typical > LEEWAY, 3 / slowest, typical)
+
+    def _size(self, case: Case, slopes: np.ndarray, x: np.ndarray) -> float:
+        """The size of a row's terms, even where all of them happen to vanish."""
+        size = max(case.size, slopes @ np.abs(x), self._highest * case.is_objective)
+        if abs(case.H - case.gradient[0] @ x) <= 1e-6 * size and slopes.any():
+            size = max(size, (slopes * np.maximum(np.abs(x), 1))[slopes > 0].min())
+        return size or 1.0
 
 
 def _bend(cases: list[Case], weights: Any, n: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_robust.analysis.report import RobustResults
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
+from pyomo_robust.evaluation.context import numerics
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.formulation.reader import warn_of_unmarked
 from pyomo_robust.lower.problem import Problem
@@ -48,7 +49,7 @@ def run(answer: Answer, options: Options, clock: Clock) -> Iterator[Iteration]:
     items = _items(answer.formulation, options, clock)
     try:
         while answer.solution is None:
-            with np.errstate(all="ignore"):  # not across a yield, into the caller's code
+            with numerics():  # not across a yield, into the caller's code
                 item = next(items)
             if isinstance(item, Solution):
                 answer.solution, answer.robust = item, RobustResults(item.surveys)
