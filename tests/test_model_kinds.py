@@ -94,6 +94,21 @@ def test_blocks_and_derivative_bounds_that_discretisation_adds(way):
     assert m.x.value == near(8)
 
 
+def test_a_control_that_is_constant_on_each_element(way):
+    m = bare()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.u, m.level = pyo.Var(m.t, bounds=(0, 9)), pyo.Var(m.t, bounds=(None, 6))
+    m.rate = DerivativeVar(m.level)
+    m.level[0].fix(0)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.rate[t] == way.bend(m.p) * m.u[t])
+    m.gain.set_value(m.level[1])
+    collocation = pyo.TransformationFactory("dae.collocation")
+    collocation.apply_to(m, nfe=2, ncp=3)
+    collocation.reduce_collocation_points(m, var=m.u, ncp=1, contset=m.t)
+    way.solve(ro.robustify(m, m.U, decisions=m.u))
+    assert (m.level[1].value, m.u[0.5].value + m.u[1].value) == near((4, 4))
+
+
 def test_the_parameter_has_units(way):
     pytest.importorskip("pint")
     u, m = pyo.units, pyo.ConcreteModel()

@@ -57,11 +57,11 @@ def constraint_rows(constraint: Any, relation: Any) -> list[Row]:
 def objective_row(objective: Any) -> Row:
     """The function to minimise."""
     function = function_of(objective)
-    sides = (function, 0) if objective.is_minimizing() else (0, function)
-    return Row(objective, *sides, is_objective=True)
+    left, right = (function, 0) if objective.is_minimizing() else (0, function)
+    return Row(objective, left, right, is_objective=True)
 
 
-def _sides(bound: Any, join: type) -> Iterator[Any]:
+def _sides(bound: Any, join: Any) -> Iterator[Any]:
     """Pyomo joins a variable's bound with its domain's by max or min; each is a row."""
     if isinstance(bound, join):
         for argument in bound.args:
