@@ -42,7 +42,7 @@ class _Kernel:
         result = np.empty((count, self.size))
         if not result.size:
             return result
-        mapped = self.local.__dict__
+        mapped = vars(self.local).setdefault("mapped", {})
         if count not in mapped:
             if len(mapped) > 32:
                 mapped.clear()

@@ -55,7 +55,7 @@ def stages(labels: np.ndarray, least: int) -> list[np.ndarray]:
     """The unknowns in the order of solving, cut between blocks into runs of at least this size."""
     order = np.argsort(labels, kind="stable")
     cuts = [0]
-    for end in np.flatnonzero(np.diff(labels[order])) + 1:
+    for end in (np.flatnonzero(np.diff(labels[order])) + 1).tolist():
         if end - cuts[-1] >= least:
             cuts.append(end)
     return np.split(order, cuts[1:])

@@ -80,7 +80,7 @@ def _block_by_block(
     upper: np.ndarray,
 ) -> np.ndarray:
     n = len(system.slots)
-    labels = blocks(*np.divmod(system.factorizer.flat, n), n)
+    labels = blocks(system.factorizer.flat // n, system.factorizer.flat % n, n)
     last_of_size: dict[int, np.ndarray] = {}
     for run in stages(labels, n // MOST_STAGES if labels.max() > MOST_STAGES else 1):
         run = run[np.argsort(system.slots[run])]

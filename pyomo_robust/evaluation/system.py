@@ -5,6 +5,7 @@ With h(q, y) = 0, one factorisation of h_y gives everything:
     Z = (I; -h_y⁻¹ h_q)      μ = -h_y⁻ᵀ F_yᵀ      ∇F = F′ Z      ∇²F = Zᵀ ∇²(F + μᵀh) Z
 """
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -154,19 +155,22 @@ class Point:
         states = self.system.states
         return states.terms(self.values, self.h_entries) if states else np.zeros(0)
 
+    def predicted(self, q: np.ndarray) -> np.ndarray:
+        """The value vector at other inputs, with the states to first order."""
+        system, values = self.system, self.values.copy()
+        values[system.inputs] = q
+        if system.states:
+            with suppress(EvaluationError):  # a singular point's states are still a start
+                change = self.sensitivity @ (q - self.values[system.inputs])
+                values[system.state_slots] += np.nan_to_num(change, posinf=0, neginf=0)
+        return values
+
     def moved(self, q: np.ndarray, halvings: int = 3) -> "Point":
         """The point at other inputs, with the states followed from here."""
-        system, here = self.system, self.values[self.system.inputs]
-        values = self.values.copy()
-        values[system.inputs] = q
+        system, here, values = self.system, self.values[self.system.inputs], self.predicted(q)
         if not system.states:
             return Point(system, values)
-        lu = None
-        try:
-            lu = self.lu
-            values[system.state_slots] += np.nan_to_num(self.sensitivity @ (q - here), posinf=0)
-        except EvaluationError:
-            pass  # a singular point predicts nothing, but its states are still a start
+        lu = vars(self).get("lu")
         try:
             return Point(system, system.states.solve(values, lu, 6 if halvings else 25))
         except EvaluationError:

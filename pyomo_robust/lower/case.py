@@ -10,7 +10,7 @@ from pyomo_robust.lower.domain import Domain, Site
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.qp import LowerQP, LowerStep, lower_qp
 
-ROUNDING = 16 * np.finfo(float).eps
+ROUNDING = 16 * float(np.finfo(float).eps)
 MOST_ASCENT_STEPS = 60
 
 
@@ -63,6 +63,11 @@ class Case:
     def value(self) -> float:
         """H, as the upper level sees it."""
         return self.H + self.family.offsets[self.local]
+
+    @property
+    def level(self) -> float:
+        """The value at which the case begins to matter to the upper level."""
+        return -np.inf if self.is_objective else 0.0
 
     @property
     def moves(self) -> bool:
@@ -144,6 +149,11 @@ class Case:
         t = self.t if dt is None else self.site.domain.projected(self.t + dt)
         return self.at(visit(self.family, self.site, x, t))
 
+    def differentiated(self) -> "Case":
+        """This case, once it is known to have derivatives. Raises `Undefined` if it has none."""
+        _ = self.gradient
+        return self
+
     def at(self, site: Site) -> "Case":
         """This case, at another site."""
         return Case(self.family, self.local, site, self.is_cut, self.chi, self.idle)
@@ -192,8 +202,7 @@ def _climb(case: Case, dt: np.ndarray, gain: float) -> Case | None:
             trial = case.moved(case.site.x, length * dt)
             rise = trial.H - case.H
             if rise >= 0.01 * length * gain - ROUNDING * case.magnitude * (length == 1):
-                trial.gradient  # noqa: B018 (a point without derivatives is no use)
-                return trial
+                return trial.differentiated()
             # The top of the parabola through both ends, within limits.
             length *= np.clip(gain * length / (2 * gain * length - rise), 0.1, 0.5)
         except EvaluationError:
@@ -206,8 +215,7 @@ def _leave_saddle(case: Case, direction: np.ndarray, enough: float) -> Case | No
         try:
             trial = case.moved(case.site.x, length * direction)
             if trial.H > case.H + enough:
-                trial.gradient  # noqa: B018
-                return trial
+                return trial.differentiated()
         except EvaluationError:
             continue
     return None

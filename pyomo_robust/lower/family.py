@@ -56,7 +56,7 @@ class Family:
         return self._samples[count]
 
     def linear_worst(self, site: Site, dx: np.ndarray | None = None) -> np.ndarray:
-        """The worst value of each row (a column for each domain), if it were linear about a site."""
+        """Each row's worst value (a column for each domain), if it were linear about a site."""
         F_x, F_w = site.gradient(slice(None))[0], site.smooth.gradient[:, len(site.x) :]
         here = site.point.values[self.system.inputs[len(site.x) :]]
         base = site.point.F if dx is None else site.point.F + F_x @ dx

@@ -15,6 +15,7 @@ from pyomo_robust.evaluation.startup import NoStates, start_states
 from pyomo_robust.evaluation.states import StateSystem
 from pyomo_robust.evaluation.system import Point, System
 from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.evaluation.walker import number_of
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.limits import MOST_DENSE_VARIABLES, MOST_SENSITIVITIES
 from pyomo_robust.lower.case import Undefined, visit
@@ -73,10 +74,12 @@ class Problem:
         )
         lower, upper = np.full(len(position), -np.inf), np.full(len(position), np.inf)
         for row in rows:
-            if (k := position.get(id(row.source))) is not None:
-                below, above = row.source.bounds
-                lower[k] = -np.inf if below is None else below
-                upper[k] = np.inf if above is None else above
+            if (k := position.get(id(row.source))) is None:
+                continue
+            if row.right is row.source:
+                lower[k] = np.fmax(lower[k], number_of(row.left))
+            elif row.left is row.source:
+                upper[k] = np.fmin(upper[k], number_of(row.right))
         return lower, upper
 
     def with_states(self, values: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ class LowerQP:
         root = np.sqrt(self.curvatures)
         if self.basis is None:
             return np.diag(root[coordinates])
-        return np.linalg.qr((self.basis[coordinates] * root).T, mode="r").T
+        return np.transpose(np.linalg.qr((self.basis[coordinates] * root).T, mode="r"))
 
     @cached_property
     def A(self) -> np.ndarray:

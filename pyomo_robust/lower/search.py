@@ -96,7 +96,7 @@ def scan(family: Family, origin: Site, effort: tuple[int, int, int], pool: Pool)
         F = origin.point.F[None]
     else:
         Q = np.hstack([np.broadcast_to(origin.x, (len(params), len(origin.x))), params])
-        tasks = int(np.clip(len(Q) * family.system.work // WORTH_SENDING, 1, len(Q))) if pool else 1
+        tasks = min(max(len(Q) * family.system.work // WORTH_SENDING, 2), len(Q)) if pool else 1
         F = np.vstack(pool.map(_sample, origin.point, np.array_split(Q, tasks)))
     return Scan(
         family,

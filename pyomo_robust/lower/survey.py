@@ -50,7 +50,7 @@ class Survey:
         self._completed: dict[int, list[Case]] = {}
 
     def run(self, pool: Pool, deadline: float | None = None) -> bool:
-        """Search and prove. False if a limit is exceeded. Raises `Undefined` at a hole in the set."""
+        """Search and prove. False if a limit is exceeded; `Undefined` at a hole in the set."""
         self.cases = merged([self._climb(case) for case in self.cases])
         self._search(FULL, pool)
         for _ in range(MOST_ROUNDS):
@@ -82,7 +82,9 @@ class Survey:
     def upper(self) -> np.ndarray:
         """Each row's worst value. For a row far from active, a proved bound stands in for it."""
         upper = self.bounds.copy()
-        for local in np.flatnonzero(self.family.is_objective | (upper > self.feasibility_tol)):
+        for local in np.flatnonzero(
+            self.family.is_objective | (upper > self.feasibility_tol)
+        ).tolist():
             upper[local] = self.worst(local)[0].H
         return upper
 
@@ -216,7 +218,8 @@ class Survey:
         wanted, least = self._targets()
         for targets in (wanted, least):
             rows = np.flatnonzero(np.isinf(self.bounds) & ((targets is wanted) | (least > wanted)))
-            bounds, new = np.full(len(rows), -np.inf), []
+            bounds = np.full(len(rows), -np.inf)
+            new: list[Case] = []
             for domain in self.family.domains:
                 if (bounds > least[rows]).all() and not new:
                     break

@@ -8,6 +8,7 @@ from pyomo_robust.errors import EvaluationError
 from pyomo_robust.lower.case import ROUNDING, Case
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import row_tolerance
+from pyomo_robust.parallel import Pool
 from pyomo_robust.scbp.hessian import BFGS, Exact
 from pyomo_robust.scbp.iterate import Iterate, prune, settle, widen
 from pyomo_robust.scbp.line_search import LineSearch, Move
@@ -31,7 +32,7 @@ class Control:
 
     def __init__(self, problem: Problem, options: Options, clock: Clock) -> None:
         formulation = problem.formulation
-        self.options, self.clock = options, clock
+        self.options, self.clock, self.pool = options, clock, Pool(options.executor)
         self.scales = Scales(formulation.lower, formulation.upper, len(formulation.rows))
         self.hessian = BFGS() if options.hessian == "bfgs" else Exact()
         subsolver = choose(options.subsolver or "clarabel")
@@ -77,17 +78,26 @@ class Control:
 
     def kkt_error(self, iterate: Iterate, step: Step) -> float:
         """The error with the step's multipliers or, if those lag behind, with fitted ones."""
-        proposer, tol = self.proposer, self.options.tol
-        fixed = (proposer.K, self.scales, proposer.lower, proposer.upper)
-        error = kkt_error(iterate, step, *fixed)
+        error, tol = self._error(iterate, step), self.options.tol
         # Without a strictly feasible point, the multipliers grow in every step and never arrive.
-        if error > 1e3 * tol and np.abs(step.d).max(initial=0) * proposer.radius <= 10 * tol:
-            kinds = np.array([(c.is_objective, c.is_equality) for c in iterate.cases]).T
-            still = [None] * len(step.chi)
-            chi = fit_multipliers(step.data, 0 * step.d, still, 0 * step.chi, step.chi != 0, *kinds)
-            if abs(chi[kinds[0]].sum() - kinds[0].any()) <= tol:
-                error = min(error, kkt_error(iterate, replace(step, chi=chi), *fixed))
+        if error > 1e3 * tol and step.length * self.proposer.radius <= 10 * tol:
+            return min(error, self.fitted_error(iterate, step)[0])
         return error
+
+    def fitted_error(self, iterate: Iterate, step: Step) -> tuple[float, np.ndarray]:
+        """The error with the best multipliers for the terms that have one, and those."""
+        kinds = np.array([(t.case.is_objective, t.case.is_equality) for t in step.data.terms]).T
+        still: list[np.ndarray | None] = [None] * len(step.chi)
+        chi = fit_multipliers(step.data, 0 * step.d, still, 0 * step.chi, step.chi != 0, *kinds)
+        if kinds[0].any():
+            if chi[kinds[0]].sum() < 0.5:
+                return np.inf, chi
+            chi /= chi[kinds[0]].sum()
+        return self._error(iterate, replace(step, chi=chi, dts=still)), chi
+
+    def _error(self, iterate: Iterate, step: Step) -> float:
+        proposer = self.proposer
+        return kkt_error(iterate, step, proposer.K, self.scales, proposer.lower, proposer.upper)
 
     def violated(self, iterate: Iterate, share: float = 0.1) -> list[Case]:
         """The cases that exceed this share of their tolerance, by more than rounding error."""
@@ -142,7 +152,7 @@ class Control:
         """The next iterate and the move to it; or the same x, to be tried again with more care."""
         if self.iterations >= self.options.max_iter:
             raise self._out_of_iterations()
-        search = LineSearch(iterate, step, self.proposer, self.finest)
+        search = LineSearch(iterate, step, self.proposer, self.finest, self.pool)
         outcome = search.run(may_learn=self.lessons < MOST_LESSONS[search.is_cheap])
         self.failure = search.failure
         if isinstance(outcome, list):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_robust.counterpart.route import solve_directly
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.formulation.problem import Formulation
@@ -18,11 +19,6 @@ def solve_counterpart(
     formulation: Formulation, options: Options, clock: Clock
 ) -> tuple[Iteration, Solution] | None:
     """The one step and the solution; None if the iteration should take the model instead."""
-    try:
-        from pyomo_robust.counterpart.route import solve_directly
-    except ImportError:
-        return None
-
     if not options.max_iter:
         return None
     direct = solve_directly(formulation, options.subsolver, clock.left())
@@ -65,7 +61,7 @@ def solve_counterpart(
 def _check(
     formulation: Formulation, x: np.ndarray, options: Options
 ) -> tuple[np.ndarray, float, float, list[Survey]] | None:
-    """The values, objective, violation and surveys at x, by code that the counterpart does not use."""
+    """The values, objective, violation and surveys at x, without the counterpart's help."""
     problem = Problem(formulation, options.seed, free=False)
     problem.values[problem.decisions] = x
     try:

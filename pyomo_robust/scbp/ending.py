@@ -11,7 +11,7 @@ from pyomo_robust.lower.curvature import too_small, update_interval_lambdas
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey, row_tolerance
-from pyomo_robust.parallel import Pool
+from pyomo_robust.scbp.bundle import bundle_error
 from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.escape import escape
 from pyomo_robust.scbp.iterate import Iterate, advance
@@ -45,7 +45,6 @@ class Ending:
 
     def __init__(self, problem: Problem, control: Control) -> None:
         self.problem, self.control, self.options = problem, control, control.options
-        self.pool = Pool(self.options.executor)
         self.lambda_changes = 0
         self.excused: set[int] = set()
 
@@ -69,6 +68,11 @@ class Ending:
         infeasible = control.is_least_infeasible(step)
         if infeasible and self._excuse(iterate):
             return iterate
+        if error > ACCEPTABLE * self.options.tol and not control.violated(iterate, 0.9):
+            error, chi = bundle_error(iterate, step, control)
+            if error <= ACCEPTABLE * self.options.tol:
+                for case, each in zip(iterate.cases, chi):
+                    case.chi = each
         converged = error <= ACCEPTABLE * self.options.tol and not control.violated(iterate, 0.9)
         if better := escape(iterate, step, control.proposer, control.finest):
             return Move(better, step, 1.0, 1.0)
@@ -93,7 +97,7 @@ class Ending:
             limits = self._limits(iterate, family) + slack * self.control.scales.rows[family.rows]
             tolerance = self.options.feasibility_tol
             survey = Survey(self.problem, family, site, iterate.of(family), tolerance, limits)
-            holds = survey.run(self.pool, self.control.clock.deadline)
+            holds = survey.run(self.control.pool, self.control.clock.deadline)
             self.control.clock.left()
             if not holds:
                 others = [case for case in iterate.cases if case.family is not family]
@@ -206,7 +210,8 @@ class Ending:
     def _solution(self, iterate: Iterate, surveys: list[Survey], error: float) -> Solution:
         problem = self.problem
         sites = [survey.center for survey in surveys] + list(iterate.sites.values())
-        values = problem.complete(max(sites, key=lambda s: len(s.point.system.state_slots)), True)
+        fullest = max(sites, key=lambda site: len(site.point.system.state_slots), default=None)
+        values = problem.complete(fullest, True) if fullest else problem.with_states(problem.values)
         multipliers = np.zeros(len(problem.formulation.rows))
         adjoints = np.zeros(len(problem.values))
         for case in iterate.cases:

@@ -64,9 +64,7 @@ def escape(iterate: Iterate, step: Step, proposer: Proposer, finest: Accuracy) -
             if merit(trial.cases) < merit.here - gain:
                 trial = widen(trial, finest)
                 if not trial.hole and merit(trial.cases) < merit.here - gain:
-                    for case in trial.cases:
-                        case.gradient  # noqa: B018 (the next subproblem needs it)
-                    return trial
+                    return trial.differentiated()
         except EvaluationError:
             continue
     return None

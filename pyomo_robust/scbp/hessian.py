@@ -1,6 +1,6 @@
 """K, the upper-level Hessian L⁰_xx + Σ χ Lᵏ_xx: exact, or by BFGS (Remark 6)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -9,7 +9,7 @@ from pyomo_robust.lower.case import Case
 from pyomo_robust.lower.domain import Site
 
 
-def weighted_hessian(cases: Sequence[Case], weights: Sequence[float], n: int) -> np.ndarray:
+def weighted_hessian(cases: Sequence[Case], weights: Iterable[float], n: int) -> np.ndarray:
     """Σ weight L_xx. Cases that share a site share one evaluation."""
     total = np.zeros((n, n))
     shared: dict[Site, np.ndarray] = {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pyomo_robust.errors import EvaluationError
 from pyomo_robust.lower.case import Case, Undefined, ascend, first_case, merged, visit
 from pyomo_robust.lower.domain import Site
 from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.remote import follow
 from pyomo_robust.lower.search import QUICK, scan
 from pyomo_robust.parallel import Pool
 
@@ -48,24 +50,37 @@ class Iterate:
         mask[[case.local for case in self.of(family)]] = False
         return mask
 
+    def differentiated(self) -> "Iterate":
+        """This iterate, once it is known to have the derivatives that a subproblem needs."""
+        for case in self.cases:
+            case.differentiated()
+        return self
+
     def plus(self, cases: Sequence[Case]) -> "Iterate":
         return replace(self, cases=merged([*self.cases, *cases]))
 
 
 def settle(case: Case, accuracy: Accuracy) -> Case:
     """The case at its maximiser, as exactly as the upper level needs it."""
-    return ascend(case, accuracy(case), -np.inf if case.is_objective else 0.0)
+    return ascend(case, accuracy(case), case.level)
 
 
 def advance(
-    current: Iterate, x: np.ndarray, dts: Sequence[np.ndarray | None], accuracy: Accuracy
+    current: Iterate,
+    x: np.ndarray,
+    dts: Sequence[np.ndarray | None],
+    accuracy: Accuracy,
+    pool: Pool | None = None,
 ) -> Iterate:
     """The iterate at x: each t takes its step Δt, and further lower-level steps if it must."""
+    moving = [case for case in current.cases if case.moves]
+    steps = [dt for case, dt in zip(current.cases, dts) if case.moves]
+    followed = iter(follow(moving, x, steps, [accuracy(case) for case in moving], pool or Pool()))
     shared: dict[Site, Site] = {}
     cases = []
-    for case, dt in zip(current.cases, dts):
+    for case in current.cases:
         if case.moves:
-            cases.append(settle(case.moved(x, dt), accuracy))
+            cases.append(next(followed))
             continue
         if case.site not in shared:
             shared[case.site] = visit(case.family, case.site, x, case.t)
@@ -78,7 +93,7 @@ def advance(
 
 
 def widen(iterate: Iterate, accuracy: Accuracy) -> Iterate:
-    """Add a case wherever a quick sample of a set beats those there are. The old ones stay first."""
+    """Add a case wherever a quick sample of a set beats the old ones, which stay first."""
     new, hole = [], None
     for family, site in iterate.sites.items():
         if kind(family) == "costly":
@@ -93,7 +108,7 @@ def widen(iterate: Iterate, accuracy: Accuracy) -> Iterate:
             known[case.local] = max(known[case.local], case.H + accuracy(case) + case.excess)
         beaten = np.flatnonzero(best > known)
         for local in beaten[np.argsort(-best[beaten])][: AT_ONCE[kind(family)]]:
-            new += attempt(lambda: found.case(local, where[local]), accuracy)  # noqa: B023
+            new += attempt(accuracy, found.case, local, where[local])
         new += _freed_cuts(cases, accuracy)
     return replace(iterate, cases=iterate.cases + new, hole=hole)
 
@@ -104,15 +119,13 @@ def _freed_cuts(cases: list[Case], accuracy: Accuracy) -> list[Case]:
     for case in sorted(cases, key=lambda c: c.H + (0 if c.is_cut else c.excess + accuracy(c))):
         top[case.row] = case
     cuts = [cut for cut in top.values() if cut.is_cut and len(cut.t)]
-    return [new for c in cuts for new in attempt(lambda: Case(c.family, c.local, c.site), accuracy)]  # noqa: B023
+    return [new for c in cuts for new in attempt(accuracy, Case, c.family, c.local, c.site)]
 
 
-def attempt(make: Callable[[], Case], accuracy: Accuracy) -> list[Case]:
-    """A list with the new case, settled; an empty one if it cannot be evaluated."""
+def attempt(accuracy: Accuracy, make: Callable[..., Case], *arguments: Any) -> list[Case]:
+    """A list with the case `make(*arguments)`, settled; an empty one if it cannot be evaluated."""
     try:
-        case = make()
-        case.gradient  # noqa: B018
-        return [settle(case, accuracy)]
+        return [settle(make(*arguments).differentiated(), accuracy)]
     except EvaluationError:
         return []
 
@@ -130,7 +143,7 @@ def activate(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Case]
         size = np.abs(site.point.F[violated] - excess[violated]) + excess[violated]
         order = np.lexsort((-excess[violated], -np.round(excess[violated] / size, 1)))
         for local in violated[order][: AT_ONCE[kind(family)]]:
-            new += attempt(lambda: first_case(family, site, local, worst[local]), accuracy)  # noqa: B023
+            new += attempt(accuracy, first_case, family, site, local, worst[local])
     return new
 
 

@@ -6,11 +6,13 @@ second-order correction mends the step. Or the step is simply too long.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.lower.case import Case, distance, visit
+from pyomo_robust.parallel import Pool
 from pyomo_robust.scbp.iterate import Accuracy, Iterate, advance, settle, widen
 from pyomo_robust.scbp.merit import Merit, levels, upper_values
 from pyomo_robust.scbp.proposal import Proposer
@@ -34,7 +36,10 @@ class Move:
 class LineSearch:
     """The search along one step. `failure` is the last evaluation that failed, if any."""
 
-    def __init__(self, iterate: Iterate, step: Step, proposer: Proposer, finest: Accuracy) -> None:
+    def __init__(
+        self, iterate: Iterate, step: Step, proposer: Proposer, finest: Accuracy, pool: Pool
+    ) -> None:
+        self.pool = pool
         self.iterate, self.step, self.proposer, self.finest = iterate, step, proposer, finest
         self.merit = Merit(step)
         self.promised = max(self.merit.decrease(step), 0.0)
@@ -62,7 +67,8 @@ class LineSearch:
         if step.plain is not None:  # only the QCQP's step is sure to descend (Theorem 2)
             if np.abs(step.plain.d - step.d).max() > 0.3 * step.length:
                 length = min(1.0, length * step.length / max(step.plain.length, 1e-300))
-            step, self.promised = step.plain, max(self.merit.decrease(step.plain), 0.0)
+            step = step.plain
+            self.promised = max(self.merit.decrease(step), 0.0)
         for _ in range(MOST_BACKTRACKS):
             trial = self.trial(step, length)
             if move := self._accepted(trial, step, length):
@@ -79,16 +85,14 @@ class LineSearch:
         x = np.where(x <= lower + near, lower, np.where(x >= upper - near, upper, x))
         dts = [None if dt is None else length * dt for dt in step.dts]
         try:
-            trial = advance(self.iterate, x, dts, lambda case: self.accuracy(case, length))
-            trial = widen(trial, lambda case: self.accuracy(case, length))
+            accuracy = partial(self.accuracy, length=length)
+            trial = widen(advance(self.iterate, x, dts, accuracy, self.pool), accuracy)
             if trial.hole and not self.iterate.hole:
                 raise trial.hole
-            for case in trial.cases:
-                case.gradient  # noqa: B018 (the next subproblem needs it)
+            return trial.differentiated()
         except EvaluationError as error:
             self.failure = error
             return None
-        return trial
 
     def _corrected(self, trial: Iterate) -> Move | None:
         step = self.step

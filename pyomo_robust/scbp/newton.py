@@ -118,7 +118,7 @@ def newton_steps(step: Step, K: np.ndarray, lower: np.ndarray, upper: np.ndarray
         )
         if inside and (chi[~is_equality[active]] >= -1e-9).all() and reduced.keeps_lower_sets():
             yield _as_step(step, K, reduced, np.clip(d, lower, upper), chi)
-        reach = min(np.linalg.norm(d - step.d), reach) / 3
+        reach = min(float(np.linalg.norm(d - step.d)), reach) / 3
         if reach < step.length / 2:
             return
 

@@ -87,7 +87,7 @@ class Proposer:
         return self._step(iterate, tries - 1)
 
     def corrected(self, iterate: Iterate, step: Step, actual: np.ndarray) -> Step:
-        """The second-order correction (Remark 5): each model is shifted to its value at the trial."""
+        """The second-order correction (Remark 5): shift each model to its value at the trial."""
         shifts = step.data.shifts + actual - step.values
         try:
             return self._refined(iterate, self._solve(replace(step.data, shifts=shifts)))
@@ -115,7 +115,7 @@ class Proposer:
                         terms[k] = term.stiffened(float(np.linalg.norm(term.qp.A @ dt)))
             if all(new is old for new, old in zip(terms, step.data.terms)):
                 break
-            step = self._solve(self._data(iterate, terms))
+            step = self._solve(self.data(iterate, terms))
         return step
 
     def _priced(self, iterate: Iterate, terms: list[Term]) -> Step:
@@ -126,16 +126,16 @@ class Proposer:
             elastic_K, self.price = self.K, 0.0
             self._reweigh(iterate, [case.chi * case.is_objective for case in iterate.cases])
         self.price = max(self.price, FIRST_PRICE * self._slope)
-        step = self._solve(self._data(iterate, terms))
+        step = self._solve(self.data(iterate, terms))
         if step.is_elastic and self.was_elastic and earlier > self.price:
             self.price, self.K = earlier, elastic_K
-            step = self._solve(self._data(iterate, terms))
+            step = self._solve(self.data(iterate, terms))
         while step.is_elastic and not self._heads_for_feasibility(step) and not self.at_top_price:
             self.price *= 100
-            step = self._solve(self._data(iterate, terms))
+            step = self._solve(self.data(iterate, terms))
         if step.is_elastic and self.price > 2 * earlier:
             self._reweigh(iterate, step.chi)
-            step = self._solve(self._data(iterate, terms))
+            step = self._solve(self.data(iterate, terms))
         self.was_elastic = step.is_elastic
         if not step.is_elastic:
             pairs = zip(iterate.cases, step.chi)
@@ -145,10 +145,7 @@ class Proposer:
             enough = FIRST_PRICE * max(needed, self._slope)
             if self.price > 10 * enough:
                 excessive, self.price = self.price > 1e3 * enough, enough
-                if (
-                    excessive
-                    and not (cheaper := self._solve(self._data(iterate, terms))).is_elastic
-                ):
+                if excessive and not (cheaper := self._solve(self.data(iterate, terms))).is_elastic:
                     step = cheaper
         return step
 
@@ -167,7 +164,8 @@ class Proposer:
         gain = violation - sum(after[row] / self.scales.row(row) for row in rows)
         return step.length > 0.99 and gain > 0.1 * min(violation, self.radius)
 
-    def _data(self, iterate: Iterate, terms: list[Term]) -> Data:
+    def data(self, iterate: Iterate, terms: list[Term]) -> Data:
+        """The numbers of the subproblem with these terms, at the current radius and price."""
         unit, sizes = self.radius * self.scales.x, np.outer(self.scales.x, self.scales.x)
         K = convexified(self.K * sizes) / sizes
         slopes, rises = np.array([term.reach(unit) for term in terms]).reshape(-1, 2).T

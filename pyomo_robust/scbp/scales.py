@@ -1,7 +1,5 @@
 """The sizes of things, so that no test and no subproblem depends on the model's units."""
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_robust.lower.case import Case
@@ -91,10 +89,11 @@ class Scales:
     def _size(self, case: Case, slopes: np.ndarray, x: np.ndarray) -> float:
         """The size of a row's terms, even where all of them happen to vanish."""
         size = max(case.size, slopes @ np.abs(x), self._highest * case.is_objective)
-        if abs(case.H - case.gradient[0] @ x) <= 1e-6 * size and slopes.any():
+        homogeneous = abs(case.H - case.gradient[0] @ x) <= 1e-6 * size
+        if homogeneous and slopes.any() and not (case.is_objective and size):
             size = max(size, (slopes * np.maximum(np.abs(x), 1))[slopes > 0].min())
         return size or 1.0
 
 
-def _bend(cases: list[Case], weights: Any, n: int) -> np.ndarray:
+def _bend(cases: list[Case], weights: np.ndarray, n: int) -> np.ndarray:
     return np.sqrt(np.abs(np.diag(weighted_hessian(cases, weights, n))))

@@ -106,7 +106,7 @@ def _first_cases(problem: Problem, x: np.ndarray, sites: dict[Family, Site]) -> 
     cases = []
     for family, site in sites.items():
         update_interval_lambdas(problem, family, site, may_fall=True)
-        for local in np.flatnonzero(~np.isfinite(site.point.F)):
+        for local in np.flatnonzero(~np.isfinite(site.point.F)).tolist():
             Case(family, local, site)  # raises, with the row's name
         cases += _recalled(problem, family, site) or _found(family, site, _roughly)
     return widen(Iterate(x, cases, sites), _roughly).plus([])
@@ -120,12 +120,13 @@ def _found(family: Family, site: Site, accuracy: Accuracy) -> list[Case]:
     if kind(family) == "cheap" and not family.is_affine:
         sample = scan(family, site, QUICK, Pool())
     cases = []
-    for local in rows:
-        own = attempt(lambda: first_case(family, site, local, estimates[local]), accuracy)  # noqa: B023
-        for k in sample.peaks(local, own, FIRST_PEAKS) if sample else ():
-            own += attempt(lambda: sample.case(local, k), accuracy)  # type: ignore[union-attr] # noqa: B023
+    for local in rows.tolist():
+        own = attempt(accuracy, first_case, family, site, local, estimates[local])
+        if sample:
+            for k in sample.peaks(local, own, FIRST_PEAKS):
+                own += attempt(accuracy, sample.case, local, k)
         cases += own or [settle(Case(family, local, site), accuracy)]
-        cases[-1].gradient  # noqa: B018 (raises if there is none)
+        cases[-1].differentiated()
     if objectives := [case for case in cases if case.is_objective]:
         max(objectives, key=lambda case: case.H).chi = 1.0
     return cases
@@ -158,7 +159,7 @@ def _recalled(problem: Problem, family: Family, site: Site) -> list[Case]:
         try:
             there = site if family.is_nominal else site.moved(site.x, domain.projected(t), domain)
             cases.append(settle(Case(family, local_of[row], there, is_cut, chi), _roughly))
-            cases[-1].gradient  # noqa: B018
+            cases[-1].differentiated()
         except EvaluationError:
             return []
     needed = set(np.flatnonzero(family.is_objective | family.is_equality))

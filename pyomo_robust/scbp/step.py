@@ -37,7 +37,7 @@ class Step:
 
 
 def read_step(data: Data, model: Any, solution: Solution) -> Step:
-    """The step, with each lower QP solved again for Δx, since the QCQP leaves inactive ones open."""
+    """The step. Each lower QP is solved again for Δx: the QCQP leaves inactive ones open."""
     d = np.where(solution.d - data.lower < 1e-9, data.lower, solution.d)
     d = np.where(data.upper - d < 1e-9, data.upper, d)
     dx = d * data.unit

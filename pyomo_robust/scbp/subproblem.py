@@ -125,7 +125,7 @@ class Subproblem:
     def _add_limit(self, k: int, value: float, extra: list[tuple[float, Any]]) -> None:
         term, size = self.data.terms[k], self.data.sizes[k]
         linear = _linear(term.L_x * self.data.unit / size, self.d) + _linear(*zip(*extra))
-        squares = []
+        squares: list[Any] = []
         if term.qp is not None:
             constant, dual, squares = self._add_lower_level(k)
             value, linear = value + constant, linear + dual

@@ -12,7 +12,7 @@ from pyomo_robust.scbp.scales import INERT
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The model of one case. `qp` is None if V does not change with Δx, and is then in `constant`."""
+    """The model of one case. If V does not change with Δx, it is in `constant`, with no `qp`."""
 
     case: Case
     constant: float
@@ -58,7 +58,7 @@ class Term:
         return self.constant + gradient @ dx + dt @ (self.qp.H_t - self.qp.A @ dt / 2), gradient
 
     def reach(self, unit: np.ndarray) -> tuple[float, float]:
-        """For steps |Δx| ≤ unit: the largest slope in one decision, and the most that H can rise."""
+        """For steps |Δx| ≤ unit: the largest slope in one decision, and the most H can rise."""
         slopes = np.abs(self.L_x) * unit
         if self.qp is None:
             return slopes.max(initial=0.0), slopes.sum()

@@ -14,7 +14,6 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import capture_output
-from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 from pyomo.core import Constraint, Objective
 from pyomo.opt import SolverFactory
 
@@ -160,7 +159,7 @@ def _by_name(name: str) -> Any:
                 "subsolver='gurobi' needs gurobipy. Install it with "
                 "`pip install 'pyomo-robust[gurobi]'`."
             )
-        return _checked(name, NewSolverFactory("gurobi_persistent"))
+        return _checked(name, SolverFactory("gurobi_direct"))
     with _silence():  # an unknown name is tried as an AMPL executable, with a warning
         return _checked(name, SolverFactory(name))
 
