@@ -1,0 +1,57 @@
+"""Random points of a model's sets, and a place from which to follow the states to them."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pyomo_robust.errors import EvaluationError, RobustModelError
+from pyomo_robust.evaluation.system import Point
+from pyomo_robust.formulation.problem import Formulation
+from pyomo_robust.formulation.reader import formulate
+from pyomo_robust.lower.domain import Domain, Site
+from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.problem import Problem
+from pyomo_robust.sets import geometry
+
+# The decisions of a design as it stands are constants, so its x has no entries.
+NO_X = np.zeros(0)
+
+
+def formulate_uncertain(model: Any, caller: str) -> Formulation:
+    """The formulation of a model that has an uncertainty set."""
+    formulation = formulate(model)
+    if not formulation.params:
+        raise RobustModelError(
+            f"The model '{model.name}' has no uncertainty set, so {caller} has nothing to vary. "
+            "Use RobustConstraint or robustify. After 'robust.nominal', copy the decisions back "
+            "to the marked model, and pass that."
+        )
+    return formulation
+
+
+def check_count(given: Any, least: int, name: str, caller: str) -> None:
+    """Raise unless this is a whole number of at least `least`."""
+    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
+        raise ValueError(f"{caller} has {name}={given!r}. Give a whole number ≥ {least}.")
+
+
+def draw(domains: Sequence[Domain], count: int, rng: np.random.Generator) -> np.ndarray:
+    """One row of parameter values for each draw: a piece at random, and a uniform point in it."""
+    chosen = rng.integers(len(domains), size=count)
+    points = np.empty((count, len(domains[0].given.center)))
+    order = np.argsort(chosen, kind="stable")
+    used, starts = np.unique(chosen[order], return_index=True)
+    for k, own in zip(used, np.split(order, starts[1:])):
+        points[own] = domains[k].params(NO_X, geometry.sample(domains[k].given, len(own), rng))
+    return points
+
+
+def origin(problem: Problem, family: Family) -> Site:
+    """The family at the middle of its set, or at the nominal point if the states fail there."""
+    try:
+        return problem.anchor(family, problem.values)
+    except EvaluationError:
+        domain = family.domains[0]
+        return Site(domain, NO_X, domain.region.inside, Point(family.system, problem.values))

@@ -1,0 +1,76 @@
+"""Scale all the sets of a model, for a while."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+
+from pyomo_robust.formulation.inventory import take_inventory
+from pyomo_robust.modeling.marked import options_of
+from pyomo_robust.modeling.objective import RobustObjectiveData
+from pyomo_robust.sets import UncertaintySet
+from pyomo_robust.sets.parameters import Parameters
+from pyomo_robust.sets.region import Piece
+
+
+class _Read(UncertaintySet):
+    """A set as it reads now. It is worked out once, and needs none of the user's functions."""
+
+    def __init__(self, original: UncertaintySet) -> None:
+        self._params, self._own = original._read(), original.pieces()
+
+    def _read(self) -> Parameters:
+        return self._params
+
+    def _pieces(self, params: Parameters) -> tuple[Piece, ...]:
+        return self._own
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The set and the λ̄ of one element of a marked component."""
+
+    data: Any
+    uncertainty: UncertaintySet
+    lambda_bar: Any
+
+
+def read_options(model: Any) -> list[Options]:
+    """The options of all that is marked, with their rules called."""
+    inventory = take_inventory(model)
+    marked = [*inventory.robust, *inventory.marks]
+    if isinstance(inventory.objective, RobustObjectiveData):
+        marked.append(inventory.objective)
+    given = [options_of(data) for data in marked]
+    sets = {key: _Read(own) for key, own in {id(own): own for own, _ in given}.items()}
+    return [Options(data, sets[id(own)], bar) for data, (own, bar) in zip(marked, given)]
+
+
+@contextmanager
+def scaled_sets(options: list[Options], scale: float) -> Iterator[None]:
+    """Inside, each set is scaled about its centre.
+
+    A λ̄ is a curvature in the set's unit coordinates, so it goes with the square of the scale.
+    """
+    sets = {id(own.uncertainty): own.uncertainty.scaled(scale) for own in options}
+    tables = ComponentMap()
+    for own in options:
+        uncertainty, lambda_bar = tables.setdefault(own.data.parent_component(), ({}, {}))
+        is_given = own.lambda_bar is not None and not isinstance(own.lambda_bar, str)
+        uncertainty[own.data.index()] = sets[id(own.uncertainty)]
+        lambda_bar[own.data.index()] = scale**2 * own.lambda_bar if is_given else own.lambda_bar
+    saved = [(component, component.uncertainty, component.lambda_bar) for component in tables]
+    try:
+        for component, pair in tables.items():
+            component.uncertainty, component.lambda_bar = map(_rule, pair)
+        yield
+    finally:
+        for component, uncertainty, lambda_bar in saved:
+            component.uncertainty, component.lambda_bar = uncertainty, lambda_bar
+
+
+def _rule(table: dict[Any, Any]) -> Any:
+    by_tuple = {key if isinstance(key, tuple) else (key,): own for key, own in table.items()}
+    return lambda _, *index: by_tuple[index or (None,)]

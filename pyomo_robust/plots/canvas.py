@@ -1,0 +1,37 @@
+"""What all the pictures share."""
+
+from typing import Any
+
+# From Okabe and Ito's palette, which readers with a colour deficiency can tell apart.
+BLUE, ORANGE, RED, GREEN, PINK = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7"
+
+
+def axes(ax: Any, projection: str | None = None) -> Any:
+    """The user's axes, or those of a new figure."""
+    if ax is not None:
+        if not hasattr(ax, "plot"):
+            raise TypeError(f"ax is a {type(ax).__name__}. Pass one Matplotlib Axes, or None.")
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "The plots need Matplotlib. Install it with: pip install 'pyomo-robust[plots]'"
+        ) from error
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def plain(text: Any) -> str:
+    """A user's text, which Matplotlib is not to read as mathematics.
+
+    In a legend it also needs a word in front, because a label that starts with _ is left out.
+    """
+    return str(text).replace("$", r"\$")
+
+
+def legend(ax: Any, place: str = "best") -> None:
+    """A legend with each label once."""
+    handles, labels = ax.get_legend_handles_labels()
+    first = {label: handles[labels.index(label)] for label in labels}
+    if first:
+        ax.legend(first.values(), first.keys(), fontsize="small", loc=place)
