@@ -3,6 +3,7 @@
 import io
 import math
 import multiprocessing
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -11,7 +12,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_robust as ro
-from pyomo_robust.examples import paper
+from pyomo_robust.examples import knapsack, paper, pyomo_dae
 
 SCALES = [0, 0.25, 1, 2]
 
@@ -147,6 +148,23 @@ def test_a_dask_cluster_gives_the_serial_answer(caplog):
     assert "solved here instead" not in caplog.text
     assert np.array_equal(sampled.excesses, ro.validate(m, 25_000).excesses)
     assert_same(shared, ro.sweep(with_local_rules(), SCALES))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="fork is safe on Linux only")
+def test_a_forked_worker_can_use_highs_after_its_parent(caplog):
+    m = knapsack.build()
+    serial = ro.sweep(m, [0, 1])
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:
+        assert_same(ro.sweep(m, [0, 1], executor), serial)
+    assert "solved here instead" not in caplog.text
+
+
+def test_a_dae_model_travels(caplog):
+    m = pyomo_dae.build(elements=3)
+    with ThreadPoolExecutor(2) as executor:
+        shared = ro.sweep(m, [0, 0.5], executor)
+    assert "solved here instead" not in caplog.text
+    assert_same(shared, ro.sweep(m, [0, 0.5]))
 
 
 def test_a_model_that_cannot_travel_is_solved_here(caplog):

@@ -7,6 +7,7 @@ notebook. A constructed model has no more use for its rules, so they stay behind
 import io
 import pickle
 import sys
+import weakref
 from functools import reduce
 from types import FunctionType
 from typing import Any, NoReturn
@@ -26,6 +27,8 @@ class _Pickler(pickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, FunctionType) and not _is_importable(item):
             return LeftBehind, (item.__name__,)
+        if type(item) is weakref.ref and item() is not None:
+            return weakref.ref, (item(),)  # pyomo.dae ties a state to its derivatives with these
         return NotImplemented
 
 

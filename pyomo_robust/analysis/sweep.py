@@ -1,10 +1,11 @@
 """`sweep`: solve a model again and again, as its sets grow."""
 
 import logging
+import os
 import pickle
 import threading
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -143,6 +144,7 @@ class _Parcel:
     """A job on its way to the workers. Each opens it once."""
 
     payload: bytes
+    sender: int = field(default_factory=os.getpid)
 
     @cached_property
     def job(self) -> _Job:
@@ -169,6 +171,11 @@ def _solve_away(
 
 def _solve_parcel(parcel: _Parcel, scale: float) -> Outcome | str:
     try:
-        return parcel.job.solve(scale)
+        if os.getpid() == parcel.sender:
+            return parcel.job.solve(scale)
+        # HiGHS keeps helper threads for each caller's thread. In a forked worker they are gone,
+        # and it would wait for them for ever. A new thread gets new ones.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(parcel.job.solve, scale).result()
     except Exception as error:  # if the journey is not the cause, it is raised again at home
         return repr(error)
