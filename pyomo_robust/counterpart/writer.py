@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from pyomo.core.base import Constraint, Var
 from pyomo.core.base.set import Integers
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.core.util import quicksum
 
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
@@ -78,6 +80,8 @@ def _row(kind: int, terms: list[tuple[int, int, float]], columns: list[Any]) -> 
 
 
 def _sum(terms: list[tuple[int, int, float]], columns: list[Any]) -> Any:
+    if terms and all(j == ONE and columns[i].__class__ is VarData for i, j, _ in terms):
+        return LinearExpression([MonomialTermExpression((c, columns[i])) for i, _, c in terms])
     return quicksum(
         c * columns[i]
         if j == ONE

@@ -4,6 +4,7 @@ A discretised model is block triangular, with one block for each finite element.
 blocks are factorised, so time and memory grow in proportion to the number of elements.
 """
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -30,17 +31,19 @@ class Pattern:
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
         keys, self.position = np.unique(rows * shape[1] + columns, return_inverse=True)
-        self.indices = (keys % max(shape[1], 1)).astype(np.int32)
-        self.indptr = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1]).astype(np.int32)
-        self.shape = shape
+        indices = (keys % max(shape[1], 1)).astype(np.int32)
+        indptr = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1]).astype(np.int32)
+        self._empty = sparse.csr_array((np.zeros(len(keys)), indices, indptr), shape)
+        self._empty_transposed = self._empty.T
 
-    def data(self, entries: np.ndarray) -> np.ndarray:
-        """The stored values, row by row."""
-        return np.bincount(self.position, entries, len(self.indices)).astype(float, copy=False)
-
-    def matrix(self, entries: np.ndarray) -> sparse.csr_array:
-        """The matrix with these entries."""
-        return sparse.csr_array((self.data(entries), self.indices, self.indptr), self.shape)
+    def matrix(self, entries: np.ndarray, transposed: bool = False) -> Any:
+        """The matrix with these entries, by rows; or its transpose, by columns."""
+        # A copy skips SciPy's checks, which take longer than factorising a small block.
+        matrix = copy(self._empty_transposed if transposed else self._empty)
+        matrix.data = np.bincount(self.position, entries, len(matrix.data)).astype(
+            float, copy=False
+        )
+        return matrix
 
 
 def blocks(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
@@ -94,8 +97,8 @@ class StagedLU:
         work = right[self.order]
         for part, factors, earlier, coupling in self.parts:
             side = work[part] - coupling @ work[earlier] if len(earlier) else work[part]
-            live = side.any(axis=0)  # a control does not act on the time before it
-            if live.all():
+            # A control does not act on the time before it.
+            if side.shape[1] == 1 or (live := side.any(axis=0)).all():
                 work[part] = factors.solve(side, "T")
             else:
                 side[:, live] = factors.solve(side[:, live], "T")
@@ -150,9 +153,9 @@ class Factorizer:
         for part, inner, diagonal, left, earlier, coupling in self.plan:
             # Rows stored as columns: SuperLU factorises the transpose, so that its pivots do not
             # depend on how the equations are scaled.
-            arrays = (diagonal.data(entries[inner]), diagonal.indices, diagonal.indptr)
+            block = diagonal.matrix(entries[inner], transposed=True)
             try:
-                factors = splu(sparse.csc_array(arrays, diagonal.shape), relax=1, panel_size=1)
+                factors = splu(block, relax=1, panel_size=1)
             except RuntimeError:
                 raise Singular from None
             parts.append((part, factors, earlier, coupling.matrix(entries[left])))

@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.core.expr as EXPR
 from pyomo.common.numeric_types import check_if_numeric_type, native_numeric_types
 from pyomo.core.base.expression import NamedExpressionData
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numvalue import NumericConstant, value
 
 from pyomo_robust.errors import RobustModelError
@@ -278,6 +279,8 @@ def number_of(expr: Any) -> float:
 def _number(leaf: Any) -> Any:
     if leaf.__class__ is float:
         return leaf
+    if leaf.__class__ is ParamData and leaf._value.__class__ in (int, float):
+        return leaf._value  # the common case, without three calls
     return leaf.value if leaf.is_variable_type() else number_of(leaf)
 
 

@@ -25,6 +25,7 @@ from pyomo_robust.formulation.relations import (
     has_symbolic_bound,
     leaves_of,
     objective_row,
+    plain_bounds,
     relation_of,
 )
 from pyomo_robust.formulation.rules import make_rules
@@ -219,6 +220,9 @@ class _Reader:
         lower, upper = np.full(len(decisions), -np.inf), np.full(len(decisions), np.inf)
         rows = [row for variable in states for row in bound_rows(variable)]
         for k, variable in enumerate(decisions):
+            if plain := plain_bounds(variable):
+                lower[k], upper[k] = plain
+                continue
             for row in bound_rows(variable):
                 if self._is_uncertain_bound(row):
                     rows.append(row)

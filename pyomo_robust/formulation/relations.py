@@ -70,6 +70,15 @@ def _sides(bound: Any, join: Any) -> Iterator[Any]:
         yield bound
 
 
+def plain_bounds(variable: Any) -> tuple[float, float] | None:
+    """A variable's bounds if both are ordinary numbers or absent, which is quick to read."""
+    lower, upper = variable.lower, variable.upper
+    lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    if lower.__class__ in (int, float) and upper.__class__ in (int, float):
+        return (lower, upper) if lower < math.inf and upper > -math.inf else None
+    return None
+
+
 def bound_rows(variable: Any) -> list[Row]:
     """One row for each finite bound of a variable and of its domain."""
     # Most states have none, and `bounds` would evaluate one that may be undefined here.

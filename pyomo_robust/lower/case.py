@@ -179,8 +179,8 @@ def ascend(case: Case, tolerance: float, level: float = -np.inf) -> Case:
     A case that stays far below `level` need not be as exact. One that is stuck at a kink becomes a
     cut.
     """
-    for _ in range(MOST_ASCENT_STEPS if case.moves else 0):
-        enough = max(tolerance, ROUNDING * case.magnitude, 0.05 * (level - case.value))
+    for _ in range(MOST_ASCENT_STEPS if case.moves and tolerance < np.inf else 0):
+        enough = max(tolerance, ROUNDING * case.magnitude, 0.3 * (level - case.value))
         if case.excess > enough:
             higher = _climb(case, case.step.dt, case.step.value)
             if higher is None and case.qp.uphill is None:
@@ -212,6 +212,8 @@ def _climb(case: Case, dt: np.ndarray, gain: float) -> Case | None:
 
 def _leave_saddle(case: Case, direction: np.ndarray, enough: float) -> Case | None:
     for length in (1.0, -1.0, 0.2, -0.2, 0.02, -0.02):
+        if case.qp.convexity * length**2 <= enough:
+            break
         try:
             trial = case.moved(case.site.x, length * direction)
             if trial.H > case.H + enough:

@@ -3,13 +3,14 @@
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError, RobustModelError
-from pyomo_robust.lower.case import visit
+from pyomo_robust.lower.case import Case, visit
 from pyomo_robust.lower.domain import Site
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey
 
 PROBES = 48  # points at which a given λ̄ is checked, where that is cheap
+MARGIN, PATIENCE = 1e-4, 20
 
 
 def needed_at(site: Site, local: int) -> float:
@@ -18,6 +19,18 @@ def needed_at(site: Site, local: int) -> float:
         return 0.0
     F_tt = site.hessian((np.arange(len(site.point.F)) == local).astype(float))[2]
     return max(float(np.linalg.eigvalsh(F_tt)[-1]) / 2, 0.0)
+
+
+def needed_between(site: Site, case: Case) -> float:
+    """The least λ̄ for which the overestimator's tangent at a site stays above it at a case.
+
+    This sees a narrow ridge on which no Hessian was taken.
+    """
+    if site.domain is not case.site.domain:
+        return 0.0
+    way = (case.t - site.t) * site.domain.radial
+    rise = case.F - site.point.F[case.local] - site.gradient(case.local)[1] @ way
+    return float(np.nan_to_num(rise / (way @ way), posinf=0)) if way @ way > 1e-2 else 0.0
 
 
 def too_small(survey: Survey) -> str | None:
@@ -40,7 +53,8 @@ def too_small(survey: Survey) -> str | None:
             continue
         cases = [case for case in survey.cases if case.local == local]
         needed = max(needed_at(site, local) for site in sites + [case.site for case in cases])
-        noise = 1e-12 * max((case.magnitude for case in cases), default=1.0)
+        needed = max([needed, *(needed_between(site, case) for site in sites for case in cases)])
+        noise = 1e-10 * max((case.magnitude for case in cases), default=1.0)
         if needed > lambda_bar[local] * (1 + 1e-6) + noise:
             return (
                 f"lambda_bar = {lambda_bar[local]:.6g} of '{rows[family.rows[local]].name}' is too "
@@ -50,12 +64,12 @@ def too_small(survey: Survey) -> str | None:
     return None
 
 
-def update_interval_lambdas(problem: Problem, family: Family, site: Site, may_fall: bool) -> bool:
-    """Set each λ̄ that is "interval" to what holds at the site's decisions. True if one changed."""
+def proved_lambdas(problem: Problem, family: Family, site: Site) -> tuple[np.ndarray, np.ndarray]:
+    """The rows whose λ̄ is "interval", and for each a λ̄ that holds at the site's decisions."""
     rows = [problem.formulation.rows[k] for k in family.rows]
     chosen = np.flatnonzero([isinstance(row.lambda_bar, str) for row in rows])
     if not len(chosen):
-        return False
+        return chosen, np.zeros(0)
     from pyomo_robust.bounds.curvature import curvature_bound
 
     survey = Survey(problem, family, site, [], 0.0)
@@ -67,11 +81,34 @@ def update_interval_lambdas(problem: Problem, family: Family, site: Site, may_fa
             "interval arithmetic finds no bound on its curvature: that is infinite, or the states "
             "are too many. Give a number, or leave lambda_bar out."
         )
-    old = family.fixed_lambda[chosen]
-    if (proved <= old).all() and not (may_fall and (proved < old * (1 - 1e-4)).any()):
-        return False
-    # A little more than is needed lets the decisions settle without a further change.
-    family.fixed_lambda[chosen] = (
-        proved * (1 + 1e-9) if may_fall else np.maximum(old, proved * 1.01)
-    )
-    return True
+    return chosen, proved
+
+
+def set_interval_lambdas(problem: Problem, family: Family, site: Site) -> None:
+    """Set each λ̄ that is "interval" to what holds at the site's decisions."""
+    chosen, proved = proved_lambdas(problem, family, site)
+    family.fixed_lambda[chosen] = proved * (1 + 1e-12)
+
+
+class IntervalLambdas:
+    """Brings each "interval" λ̄ of a family to the one that holds at the solution that it gives.
+
+    A larger λ̄ often moves the solution to where a smaller one would do, so the update is damped
+    whenever it turns round. After `PATIENCE` updates a λ̄ may only rise.
+    """
+
+    def __init__(self, problem: Problem, family: Family) -> None:
+        self.problem, self.family, self.updates = problem, family, 0
+        self.damping, self.last = np.ones(len(family.rows)), np.zeros(len(family.rows))
+
+    def update(self, site: Site) -> bool:
+        """True if a λ̄ has changed."""
+        rows, proved = proved_lambdas(self.problem, self.family, site)
+        old, patient = self.family.fixed_lambda[rows], self.updates < PATIENCE
+        off = (old < proved) | (patient & (old > proved * (1 + 2 * MARGIN)))
+        change = off * (proved * (1 + (MARGIN if patient else 0.05)) - old)
+        self.damping[rows] *= np.where(change * self.last[rows] < 0, 0.5, 1.0)
+        self.last[rows] = change
+        self.family.fixed_lambda[rows] += change * (self.damping[rows] if patient else 1.0)
+        self.updates += 1
+        return bool(off.any())

@@ -27,7 +27,8 @@ class LowerStep:
 class LowerQP:
     """The QP at one t, with A = basis diag(curvatures) basisᵀ; no basis means a diagonal A.
 
-    `uphill` is a direction along the active constraints in which H is convex, if there is one.
+    `uphill` is a direction along the active constraints in which H is convex, if there is one,
+    and `convexity` the curvature there.
     """
 
     region: Region
@@ -38,6 +39,7 @@ class LowerQP:
     curvatures: np.ndarray
     basis: np.ndarray | None
     uphill: np.ndarray | None
+    convexity: float
 
     def root(self, coordinates: np.ndarray) -> np.ndarray:
         """A square C, such that C Cᵀ is the part of A in these coordinates."""
@@ -131,13 +133,14 @@ def lower_qp(
     size = np.abs(H_t).max() + np.abs(A).max()
 
     uphill = basis = None
+    convexity = 0.0
     separable = np.count_nonzero(A) == np.count_nonzero(diagonal)
     aligned = np.count_nonzero(normals) == len(normals)
     if separable and (aligned or diagonal.min() >= 0):
         curvatures = diagonal
         free = np.where(normals.any(axis=0), 0.0, diagonal)
         if free.min() < -1e-7 * size:
-            uphill = (np.arange(len(t)) == free.argmin()).astype(float)
+            uphill, convexity = (np.arange(len(t)) == free.argmin()).astype(float), -free.min()
     else:
         curvatures, basis = np.linalg.eigh(A)
         if curvatures[0] < 0:
@@ -145,13 +148,16 @@ def lower_qp(
             along = np.eye(len(t)) - across
             tangent = along @ A @ along
             least, directions = np.linalg.eigh(tangent)
-            uphill = directions[:, 0] if least[0] < -1e-7 * size else None
+            if least[0] < -1e-7 * size:
+                uphill, convexity = directions[:, 0], -least[0]
             curvatures, basis = np.linalg.eigh(tangent + across @ A @ across)
 
     # A linearised ball is unbounded, so there the floor must keep Δt about as short as its radius.
     residual = np.linalg.norm(H_t - multipliers @ B_t)
     floor = residual * (1.0 if region.is_curved else 1e-6) + 1e-10 * (size + coupling) or 1e-30
-    return LowerQP(region, H_t, B, B_t, multipliers, np.maximum(curvatures, floor), basis, uphill)
+    return LowerQP(
+        region, H_t, B, B_t, multipliers, np.maximum(curvatures, floor), basis, uphill, convexity
+    )
 
 
 def _multipliers(region: Region, H_t: np.ndarray, B: np.ndarray, B_t: np.ndarray) -> np.ndarray:

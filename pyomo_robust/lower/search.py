@@ -14,8 +14,8 @@ from pyomo_robust.parallel import Pool
 
 # The operations that one search may take, and the fewest and most points that it has.
 QUICK = (400_000, 8, 128)
-FULL = (4_000_000, 12, 512)
-THOROUGH = (40_000_000, 12, 4096)
+FULL = (4_000_000, 16, 512)
+THOROUGH = (40_000_000, 16, 4096)
 
 WORTH_SENDING = 2_000_000  # operations in a task for a worker
 NEIGHBOURS = 6

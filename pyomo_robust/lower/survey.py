@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_robust.bounds.claim import Claim
 from pyomo_robust.errors import EvaluationError
+from pyomo_robust.evaluation.context import numerics
 from pyomo_robust.lower.case import Case, Undefined, ascend, first_case, merged, visit
 from pyomo_robust.lower.domain import Domain, Site
 from pyomo_robust.lower.family import Family
@@ -66,8 +67,8 @@ class Survey:
         """A row's cases, the worst first. A row that is far from active gets its own only now."""
         if local not in self._completed:
             cases = [case for case in self.cases if case.local == local]
-            with np.errstate(all="ignore"):
-                cases = merged(cases or self._fresh(local))
+            with numerics():
+                cases = merged([self._climb(c, fully=True) for c in cases or self._fresh(local)])
             cases = cases or [Case(self.family, local, self.center)]
             self._completed[local] = sorted(cases, key=lambda case: -case.H)
         return self._completed[local]
@@ -128,10 +129,12 @@ class Survey:
     def _exceeded(self) -> bool:
         return self.limits is not None and any(c.H > self.limits[c.local] for c in self.cases)
 
-    def _climb(self, case: Case) -> Case:
+    def _climb(self, case: Case, fully: bool = False) -> Case:
+        """The case at its top or, if that is clearly below the row's limit, near it."""
         if self.family.is_affine and not len(case.site.x) and not case.lambda_bar:
             return case  # `first_case` is exact there, and needs no dense matrices
-        return ascend(case, min(1e-13 * case.magnitude, 1e-3 * self.feasibility_tol))
+        level = -np.inf if fully or self.family.is_cheap else case.level
+        return ascend(case, min(1e-13 * case.magnitude, 1e-3 * self.feasibility_tol), level)
 
     def _started(self, local: int, k: int | None) -> list[Case]:
         """A maximiser from point k of the scan, or from the linearisation's worst point."""

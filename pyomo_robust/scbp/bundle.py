@@ -25,19 +25,12 @@ MOST_STARTS = 32
 
 def bundle_error(iterate: Iterate, step: Step, control: Control) -> tuple[float, np.ndarray]:
     """The KKT error for the best mix, and the multipliers that it gives the iterate's cases."""
-    scales = control.scales
-
-    def is_active(case: Case) -> bool:
-        if case.is_objective:
-            return case.H >= iterate.objective - 10 * HAIR * (scales.slope + scales.unit)
-        return case.is_equality or case.value >= -10 * HAIR * scales.row(case.row)
-
-    active = [case for case in iterate.cases if is_active(case)]
+    active = [case for case in iterate.cases if control.is_active(iterate, case, 10 * HAIR)]
     if not active or not all(family.is_cheap for family in iterate.sites):
         return np.inf, step.chi
     more = [*_elsewhere(active, control), *_nearby(active, iterate.x, control)]
-    cases = active + [case for case in more if is_active(case)]
-    terms = [Term.of(replace(case, is_cut=True), scales.x) for case in cases]
+    cases = active + [case for case in more if control.is_active(iterate, case, 10 * HAIR)]
+    terms = [Term.of(replace(case, is_cut=True), control.scales.x) for case in cases]
     data = control.proposer.data(iterate, terms)
     chi = np.ones(len(terms))
     error, chi = control.fitted_error(iterate, replace(step, data=data, chi=chi))

@@ -23,7 +23,7 @@ from pyomo_robust.subsolvers import choose
 LEAST_RADIUS, MOST_RADIUS = 1e-12, 100.0
 MOST_LESSONS = {True: 6, False: 2}  # subproblems with new cuts in one iteration, if cheap or not
 MOST_FAILURES = 3  # line searches in a row
-MOST_IDLE = 8  # iterations that neither lower the merit function nor halve the KKT error
+MOST_IDLE = 5  # iterations that neither lower the merit function nor halve the KKT error
 DIVERGED = 1e15
 
 
@@ -79,10 +79,25 @@ class Control:
     def kkt_error(self, iterate: Iterate, step: Step) -> float:
         """The error with the step's multipliers or, if those lag behind, with fitted ones."""
         error, tol = self._error(iterate, step), self.options.tol
-        # Without a strictly feasible point, the multipliers grow in every step and never arrive.
-        if error > 1e3 * tol and step.length * self.proposer.radius <= 10 * tol:
-            return min(error, self.fitted_error(iterate, step)[0])
-        return error
+        if error <= tol or step.is_elastic or not len(step.chi):
+            return error
+        # Where the solution is degenerate, the steps stop paying before their multipliers settle.
+        if Merit(step).decrease(step) > tol * self.scales.objective(iterate.objective):
+            return error
+        near = [
+            chi != 0 or self.is_active(iterate, c, tol) for c, chi in zip(iterate.cases, step.chi)
+        ]
+        fitted, chi = self.fitted_error(iterate, replace(step, chi=np.array(near, dtype=float)))
+        if fitted <= tol:
+            for case, each in zip(iterate.cases, chi):
+                case.chi = each
+        return min(error, fitted)
+
+    def is_active(self, iterate: Iterate, case: Case, share: float) -> bool:
+        """Whether a case is at its row's limit, to this share of the row's scale."""
+        if case.is_objective:
+            return case.H >= iterate.objective - share * (self.scales.slope + self.scales.unit)
+        return case.is_equality or case.value >= -share * self.scales.row(case.row)
 
     def fitted_error(self, iterate: Iterate, step: Step) -> tuple[float, np.ndarray]:
         """The error with the best multipliers for the terms that have one, and those."""

@@ -1,6 +1,7 @@
 """The short route: a model that is affine in w is solved by its exact counterpart, then checked."""
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_robust.counterpart.route import solve_directly
 from pyomo_robust.errors import EvaluationError
@@ -21,7 +22,8 @@ def solve_counterpart(
     """The one step and the solution; None if the iteration should take the model instead."""
     if not options.max_iter:
         return None
-    direct = solve_directly(formulation, options.subsolver, clock.left())
+    with PauseGC():
+        direct = solve_directly(formulation, options.subsolver, clock.left())
     if direct is None:
         return None
     if direct.status == "time_limit":

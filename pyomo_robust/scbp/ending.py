@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.lower.case import Case
-from pyomo_robust.lower.curvature import too_small, update_interval_lambdas
+from pyomo_robust.lower.curvature import IntervalLambdas, too_small
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey, row_tolerance
@@ -22,7 +22,6 @@ from pyomo_robust.scbp.step import Step
 
 ACCEPTABLE = 100  # times `tol`, where rounding error lets the iteration get no closer
 BACK_OFF = 1e-10  # of the terms in a row so large that rounding them exceeds the tolerance
-MOST_LAMBDA_FALLS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +44,7 @@ class Ending:
 
     def __init__(self, problem: Problem, control: Control) -> None:
         self.problem, self.control, self.options = problem, control, control.options
-        self.lambda_changes = 0
+        self.lambdas: dict[Family, IntervalLambdas] = {}
         self.excused: set[int] = set()
 
     def examine(self, iterate: Iterate, step: Step, error: float) -> Solution | Iterate | Move:
@@ -119,11 +118,12 @@ class Ending:
         return limits
 
     def _with_new_lambdas(self, iterate: Iterate) -> Iterate | None:
-        may_fall = self.lambda_changes < MOST_LAMBDA_FALLS
-        sites = iterate.sites.items()
-        if not sum(update_interval_lambdas(self.problem, *each, may_fall) for each in sites):
+        changed = False
+        for family, site in iterate.sites.items():
+            lambdas = self.lambdas.setdefault(family, IntervalLambdas(self.problem, family))
+            changed |= lambdas.update(site)
+        if not changed:
             return None
-        self.lambda_changes += 1
         return advance(iterate, iterate.x.copy(), [None] * len(iterate.cases), self.control.finest)
 
     def _excuse(self, iterate: Iterate) -> bool:

@@ -17,7 +17,8 @@ from pyomo_robust.parallel import Pool
 # How many rows of one family get a case at a time. The others wait until they are violated.
 AT_ONCE = {"nominal": 200, "cheap": 16, "costly": 3}
 # For how many iterations a case without a multiplier is kept.
-PATIENCE = {"nominal": 3, "cheap": 6, "costly": 1}
+PATIENCE = {"nominal": 3, "cheap": 6, "costly": 0}
+MOST_SITES = 16
 
 Accuracy = Callable[[Case], float]
 
@@ -137,13 +138,22 @@ def activate(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Case]
         untracked = iterate.untracked(family)
         if not untracked.any():
             continue
-        worst = family.linear_worst(site, dx)
+        # Each row is linearised at the known site where it is worst, which is nearest to its top.
+        sites = list(dict.fromkeys([site, *(case.site for case in iterate.of(family))]))[
+            :MOST_SITES
+        ]
+        nearest = np.nan_to_num([each.point.F for each in sites], nan=-np.inf).argmax(axis=0)
+        worst = np.zeros((len(nearest), len(family.domains)))
+        for k in np.unique(nearest[untracked]):
+            worst[nearest == k] = family.linear_worst(sites[k], dx)[nearest == k]
         excess = np.where(untracked, worst.max(axis=1) + family.offsets, 0.0)
         violated = np.flatnonzero(excess > 0)
         size = np.abs(site.point.F[violated] - excess[violated]) + excess[violated]
         order = np.lexsort((-excess[violated], -np.round(excess[violated] / size, 1)))
+        # A costly case climbs no further now: the subproblem may well leave it inactive.
+        enough = (lambda _: np.inf) if kind(family) == "costly" else accuracy
         for local in violated[order][: AT_ONCE[kind(family)]]:
-            new += attempt(accuracy, first_case, family, site, local, worst[local])
+            new += attempt(enough, first_case, family, sites[nearest[local]], local, worst[local])
     return new
 
 

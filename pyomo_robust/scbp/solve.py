@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_robust.analysis.report import RobustResults
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
@@ -39,7 +40,8 @@ def read(model: Any, options: Options) -> Formulation:
     """The lower-level problems that `robust.overestimate` builds, not attached to the model."""
     if options.subsolver is not None:
         choose(options.subsolver)  # a wrong one is an error even where it is not needed
-    formulation = Overestimate().lower_levels(model)
+    with PauseGC():  # as in Pyomo's writers: nothing made here is garbage
+        formulation = Overestimate().lower_levels(model)
     warn_of_unmarked(formulation)
     return formulation
 

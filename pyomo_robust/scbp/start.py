@@ -10,7 +10,7 @@ from pyomo.core import ConcreteModel, ConstraintList
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.startup import guesses
 from pyomo_robust.lower.case import Case, first_case
-from pyomo_robust.lower.curvature import update_interval_lambdas
+from pyomo_robust.lower.curvature import set_interval_lambdas
 from pyomo_robust.lower.domain import Site
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
@@ -105,7 +105,7 @@ def _roughly(case: Case) -> float:
 def _first_cases(problem: Problem, x: np.ndarray, sites: dict[Family, Site]) -> Iterate:
     cases = []
     for family, site in sites.items():
-        update_interval_lambdas(problem, family, site, may_fall=True)
+        set_interval_lambdas(problem, family, site)
         for local in np.flatnonzero(~np.isfinite(site.point.F)).tolist():
             Case(family, local, site)  # raises, with the row's name
         cases += _recalled(problem, family, site) or _found(family, site, _roughly)

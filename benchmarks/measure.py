@@ -1,0 +1,107 @@
+"""Timing, memory, and the lines of the report."""
+
+import gc
+import math
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import TimeoutError, get_context
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.tee import capture_output
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The median wall time of a call, and its answer."""
+
+    seconds: float
+    answer: float
+
+
+def race(repeats: int, *makers: Callable[[], Callable[[], float]]) -> list[Timing]:
+    """Time the calls that the makers prepare, in turns, each on a model of its own."""
+    times: list[list[float]] = [[] for _ in makers]
+    answers = [0.0] * len(makers)
+    for _ in range(repeats):
+        for k, make in enumerate(makers):
+            call = make()
+            gc.collect()
+            with capture_output(capture_fd=True):
+                started = time.perf_counter()
+                answers[k] = call()
+                times[k].append(time.perf_counter() - started)
+    return [Timing(statistics.median(each), answer) for each, answer in zip(times, answers)]
+
+
+def in_child(seconds: float, make: Callable[[], Callable[[], float]]) -> Timing:
+    """One timing in a fork of this process, for a peer that may overrun its own time limit."""
+    with get_context("fork").Pool(1, _forked.append, [make]) as child:
+        try:
+            return child.apply_async(_race_forked).get(seconds)
+        except TimeoutError:
+            return Timing(seconds, math.nan)
+
+
+_forked: list[Any] = []
+
+
+def _race_forked() -> Timing:
+    (timing,) = race(1, *_forked)
+    # A quick run is repeated, so that the first call's page faults do not count against it.
+    return race(3, *_forked)[0] if timing.seconds < 2 else timing
+
+
+def robust(model: Any, **options: Any) -> Callable[[], float]:
+    """The whole `solve` call of this package."""
+
+    def call() -> float:
+        results = pyo.SolverFactory("scbp").solve(model, **options)
+        pyo.assert_optimal_termination(results)
+        return results.history[-1].objective
+
+    return call
+
+
+def nominal(model: Any, solver: Any) -> Callable[[], float]:
+    """The whole `solve` call of an ordinary solver."""
+
+    def call() -> float:
+        pyo.assert_optimal_termination(solver.solve(model))
+        return pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))
+
+    return call
+
+
+def peak_memory(job: Callable[..., None], *arguments: Any) -> float:
+    """The most megabytes that a new process holds while it does a job, Python and all."""
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
+        return process.submit(_peak, job, *arguments).result()
+
+
+def _peak(job: Callable[..., None], *arguments: Any) -> float:
+    job(*arguments)
+    if sys.platform == "linux":  # there, ru_maxrss starts from the parent's size
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if "VmHWM" in line) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def agree(what: str, found: float, expected: float, tolerance: float = 1e-5) -> None:
+    """Stop the run if two answers differ: a fast wrong answer is no result."""
+    if not abs(found - expected) <= tolerance * abs(expected):
+        raise SystemExit(f"{what}: the answers disagree, {found:.9g} against {expected:.9g}")
+
+
+def report(work: str, ours: float, theirs: float, target: float | None, unit: str = "s") -> None:
+    """One line: both figures, their ratio, and whether that is at most the target."""
+    ratio = ours / theirs
+    verdict = (
+        "" if target is None else f"<= {target:<6.3g} {'met' if ratio <= target else 'MISSED'}"
+    )
+    print(f"{work:58s} {ours:8.3f} {theirs:8.3f} {unit:2s} {ratio:7.3f}  {verdict}", flush=True)
