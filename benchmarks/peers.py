@@ -65,12 +65,14 @@ class PyrosRun:
                 uncertainty_set=self.set,
                 local_solver=self.local,
                 global_solver=self.scip,
+                backup_local_solvers=[self.scip],
                 objective_focus="worst_case" if self.problem.worst_case else "nominal",
                 robust_feasibility_tolerance=1e-6,
                 time_limit=PYROS_SECONDS,
                 progress_logger=self.log,
             )
-        except Exception:  # a subsolver that fails counts as a problem not solved
+        except Exception as error:  # a subsolver that fails counts as a problem not solved
+            self.log.warning(repr(error))
             return math.nan
         solved = results.pyros_termination_condition.name.startswith("robust_")
         solved &= "infeasible" not in results.pyros_termination_condition.name

@@ -10,7 +10,7 @@ from pyomo_robust.errors import EvaluationError, RobustModelError, names
 from pyomo_robust.formulation.checks import logger, warn_of_unmarked
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.formulation.reader import formulate
-from pyomo_robust.lower.curvature import too_small, set_interval_lambdas
+from pyomo_robust.lower.curvature import set_interval_lambdas, too_small
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey
 from pyomo_robust.parallel import Pool

@@ -2,6 +2,7 @@
 
 import threading
 from functools import lru_cache, reduce
+from math import prod
 from operator import add, mul, neg, sub, truediv
 from typing import Any
 
@@ -21,6 +22,14 @@ _RULES = {
     "pow": lambda base, exponent: base**exponent,
     "powc": lambda base, exponent: base**exponent,
 }
+
+
+_NUMPY_RULES = {
+    **_RULES,
+    **{name: getattr(np, name.replace("a", "arc", name[0] == "a")) for name in FUNCTIONS},
+    "abs": np.abs,
+}
+MANY = 500  # from this many uses on, NumPy's loops are faster than CasADi's
 
 
 class _Kernel:
@@ -107,13 +116,15 @@ class Functions:
 
     def _entries(self, order: int, values: np.ndarray) -> np.ndarray:
         batch = values.shape[:-1]
-        parts = [
-            kernel(values.take(group.slots, axis=-1).reshape(-1, group.slots.shape[1])).reshape(
-                *batch, len(group.rows) * kernel.size
-            )
-            for group, kernel in zip(self.program.groups, self.kernels(order))
-            if kernel.size
-        ]
+        parts = []
+        for group, kernel in zip(self.program.groups, self.kernels(order)):
+            if order == 0 and len(group.rows) * prod(batch) >= MANY:
+                columns = [values.take(slots, axis=-1) for slots in group.slots.T]
+                with np.errstate(all="ignore"):
+                    parts.append(group.tape.run(columns, _NUMPY_RULES))
+            elif kernel.size:
+                inputs = values.take(group.slots, axis=-1).reshape(-1, group.slots.shape[1])
+                parts.append(kernel(inputs).reshape(*batch, len(group.rows) * kernel.size))
         return np.concatenate(parts, axis=-1) if parts else np.zeros((*batch, 0))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:

@@ -50,6 +50,8 @@ class StateSystem:
             values, residual, size = self._chord(values, residual, lu)
             if size <= TOLERANCE and np.abs(residual).max() <= NOISE:
                 return values
+            if size <= NOISE and self._is_rounding(values, residual):
+                return values
         for _ in range(most_factors):
             if not residual.any():
                 return values
@@ -62,6 +64,8 @@ class StateSystem:
                 # An infinite slope makes steps short too, far from any solution.
                 if (np.abs(residual) <= NOISE * self.terms(values, jacobian) + 1e-9).all():
                     return values
+            if size <= NOISE and self._is_rounding(values, residual, jacobian):
+                return values
             if stuck:
                 values, residual = self._damped(values, residual, lu)
         raise EvaluationError("Newton's method for the states does not converge")
@@ -74,7 +78,7 @@ class StateSystem:
         n = len(self.slots)
         solved, live = np.zeros(len(batch), dtype=bool), np.arange(len(batch))
         last = np.full(len(batch), np.inf)
-        for _ in range(30):
+        for k in range(30):
             values = batch[live]
             residual = self.functions(values)
             step = self._newton(values, residual) if n <= DENSE // 4 else lu.solve(residual.T).T
@@ -83,7 +87,7 @@ class StateSystem:
             batch[np.ix_(live, self.slots)] = states - step
             done = size <= tolerance
             solved[live[done]] = True
-            going = ~done & (size < 0.8 * last)
+            going = ~done & (size < (0.9 if k > 2 else 3) * last)
             live, last = live[going], size[going]
             if not len(live):
                 break
@@ -98,6 +102,15 @@ class StateSystem:
             return np.linalg.solve(matrices, residual[:, :, None])[:, :, 0]
         except np.linalg.LinAlgError:
             return np.full(residual.shape, np.nan)
+
+    def _is_rounding(self, values: np.ndarray, residual: np.ndarray, jacobian: Any = None) -> bool:
+        """Whether the residual is as small as rounding lets it be."""
+        terms = self.terms(
+            values, self.functions.jacobian(values) if jacobian is None else jacobian
+        )
+        return bool(
+            (np.abs(residual) <= 1e-15 * (terms + np.minimum(terms.max(), 1e6 * terms + 1))).all()
+        )
 
     def _residual(self, values: np.ndarray) -> np.ndarray | None:
         residual = self.functions(values)

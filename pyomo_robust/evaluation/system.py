@@ -165,6 +165,12 @@ class Point:
                 values[system.state_slots] += np.nan_to_num(change, posinf=0, neginf=0)
         return values
 
+    def resumed(self, q: np.ndarray, states: np.ndarray) -> "Point":
+        """The point at other inputs, from states that have been solved there before."""
+        system, values = self.system, self.values.copy()
+        values[system.inputs], values[system.state_slots] = q, states
+        return Point(system, system.states.solve(values, self.lu, 2) if system.states else values)
+
     def moved(self, q: np.ndarray, halvings: int = 3) -> "Point":
         """The point at other inputs, with the states followed from here."""
         system, here, values = self.system, self.values[self.system.inputs], self.predicted(q)

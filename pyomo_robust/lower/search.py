@@ -111,4 +111,4 @@ def scan(family: Family, origin: Site, effort: tuple[int, int, int], pool: Pool)
 
 def _sample(origin: Point, Q: np.ndarray) -> np.ndarray:
     with numerics():
-        return origin.sample(Q, tolerance=1e-7)
+        return origin.sample(Q, tolerance=1e-4)  # enough to tell where to climb from

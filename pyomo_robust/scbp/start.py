@@ -1,6 +1,7 @@
 """The first iterate: decisions at which the model can be evaluated, and first worst cases."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
@@ -132,35 +133,59 @@ def _found(family: Family, site: Site, accuracy: Accuracy) -> list[Case]:
     return cases
 
 
+@dataclass(frozen=True)
+class _Kept:
+    """One case of an earlier solve."""
+
+    row: int
+    piece: int
+    t: np.ndarray
+    states: np.ndarray
+    chi: float
+    is_cut: bool
+
+
 def _signature(problem: Problem, x: np.ndarray) -> tuple[Any, ...]:
     rows = tuple(id(row.source) for row in problem.formulation.rows)
-    shapes = tuple((len(f.rows), *(d.given.dim for d in f.domains)) for f in problem.families)
-    return rows, shapes, x.tobytes()
+    families = tuple(
+        (f.rows.tobytes(), f.system.state_slots.tobytes(), *(d.region.dim for d in f.domains))
+        for f in problem.families
+    )
+    kinds = tuple((row.is_objective, row.is_equality) for row in problem.formulation.rows)
+    return rows, kinds, families, x.tobytes()
 
 
 def keep_for_next_solve(problem: Problem, iterate: Iterate) -> None:
     """Note the worst cases and multipliers, for a solve that starts from this solution."""
-    cases = [
-        (case.row, case.family.domains.index(case.site.domain), case.t, case.chi, case.is_cut)
-        for case in iterate.cases
-    ]
-    problem.formulation.kept["cases"] = (_signature(problem, iterate.x), cases)
+    kept = []
+    for case in iterate.cases:
+        piece, point = case.family.domains.index(case.site.domain), case.site.point
+        states = point.values[point.system.state_slots]
+        kept.append(_Kept(case.row, piece, case.t, states, case.chi, case.is_cut))
+    problem.formulation.kept["cases"] = (_signature(problem, iterate.x), kept)
 
 
 def _recalled(problem: Problem, family: Family, site: Site) -> list[Case]:
     signature, kept = problem.formulation.kept.get("cases", (None, ()))
-    if signature != _signature(problem, site.x):
+    if signature is None or signature != _signature(problem, site.x):
         return []
-    local_of, cases = {row: k for k, row in enumerate(family.rows)}, []
-    for row, piece, t, chi, is_cut in kept:
-        domain = family.domains[piece] if row in local_of else None
-        if domain is None or len(t) != domain.region.dim:
-            continue
-        try:
-            there = site if family.is_nominal else site.moved(site.x, domain.projected(t), domain)
-            cases.append(settle(Case(family, local_of[row], there, is_cut, chi), _roughly))
-            cases[-1].differentiated()
-        except EvaluationError:
-            return []
-    needed = set(np.flatnonzero(family.is_objective | family.is_equality))
-    return cases if needed <= {case.local for case in cases} else []
+    local_of = {row: k for k, row in enumerate(family.rows)}
+    try:
+        return [_revived(family, local_of[k.row], site, k) for k in kept if k.row in local_of]
+    except EvaluationError:
+        return []
+
+
+def _revived(family: Family, local: int, site: Site, kept: _Kept) -> Case:
+    if not family.is_nominal:
+        domain = family.domains[kept.piece]
+        t = domain.projected(kept.t)
+        q = np.concatenate([site.x, domain.params(site.x, t)])
+        point = site.point.resumed(q, kept.states)
+        # The old states may lie on a branch that the new nominal ones do not continue.
+        predicted, slots = site.point.predicted(q), family.system.state_slots
+        miss, way = (
+            np.linalg.norm((predicted - v)[slots]) for v in (point.values, site.point.values)
+        )
+        site = Site(domain, site.x, t, point) if miss <= way / 2 else site.moved(site.x, t, domain)
+    return settle(Case(family, local, site, kept.is_cut, kept.chi).differentiated(), _roughly)
