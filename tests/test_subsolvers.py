@@ -180,6 +180,8 @@ def test_foreign_variables_parameters_and_fixed_variables(route):
 @routes(["clarabel", "scbp_ipopt", "gurobi"])
 @pytest.mark.parametrize("limit", [0, 1e-9])
 def test_the_time_limit(route, limit):
+    if limit and route.name == "gurobi":
+        pytest.skip("Gurobi may finish a small model before it reads its clock")
     m = random_qcqp(0)
     assert route.solve(m, time_limit=limit).status == "time_limit"
     assert values(m.x) == [None] * 5
@@ -415,3 +417,16 @@ def test_the_import_loads_no_solver():
     script = "import sys, pyomo_robust.subsolvers; print({'casadi', 'clarabel'} & set(sys.modules))"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == "set()"
+
+
+@pytest.mark.parametrize("name", ["scbp_clarabel", "scbp_ipopt"])
+def test_reduced_costs_belong_to_their_variables(name):
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.rc = (
+        pyo.Var(bounds=(0, 1)),
+        pyo.Var(bounds=(0, 1)),
+        pyo.Suffix(direction=pyo.Suffix.IMPORT),
+    )
+    m.cost = pyo.Objective(expr=2 * m.x - 3 * m.y)
+    pyo.SolverFactory(name).solve(m)
+    assert (m.rc[m.x], m.rc[m.y]) == pytest.approx((2, -3), abs=1e-6)

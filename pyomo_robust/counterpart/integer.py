@@ -39,12 +39,12 @@ def solve_integer(
         elif found.status != "infeasible":
             return found
         if not waiting:
-            return best or Solution("infeasible", found.message, found.model)
+            return best or Solution("infeasible", found.message, found.posed)
     message = (
         f"{search.subsolver.name} keeps finding points that fail once their integers are rounded. "
         "Reduce the largest coefficients of the integer decisions."
     )
-    return Solution("failed", message, found.model)
+    return Solution("failed", message, found.posed)
 
 
 def _cost(program: ConicProgram, x: np.ndarray) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from pyomo_robust.subsolvers.outcome import Status
 
 if TYPE_CHECKING:
     from pyomo_robust.counterpart.assembly import Counterpart
+    from pyomo_robust.counterpart.posing import Posed
     from pyomo_robust.counterpart.solving import Solution
 
 # Words in the name or class of a solver.
@@ -38,8 +39,7 @@ class Direct:
         multipliers: χ for each row, in the Lagrangian f + Σ χF + Σ μh. Those of the objective's
             rows add up to 1. None for an integer model, or if the solver gives none.
         equation_multipliers: μ for each equation, added up over the copies of the states.
-        model: The scaled Pyomo model that was solved; None if no solver was needed to see that
-            there is no solution.
+        posed: What the solver was given; None if none was needed to see that there is no solution.
     """
 
     status: Status
@@ -48,7 +48,12 @@ class Direct:
     x: np.ndarray
     multipliers: np.ndarray | None
     equation_multipliers: np.ndarray | None
-    model: Any
+    posed: "Posed | None"
+
+    @property
+    def model(self) -> Any:
+        """The scaled counterpart as a solved Pyomo model, which is written when first read."""
+        return None if self.posed is None else self.posed.model
 
 
 def solve_directly(
@@ -149,4 +154,4 @@ def _direct(
         mu = np.bincount(cases.equation_source + 1, of_equations, len(formulation.equations) + 1)[
             1:
         ]
-    return Direct(solution.status, solution.message, solver, x, chi, mu, solution.model)
+    return Direct(solution.status, solution.message, solver, x, chi, mu, solution.posed)

@@ -1,28 +1,19 @@
 """Solve a conic program, in units that its own solution bears out."""
 
-import math
-import time
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
-from pyomo.core.base import ConcreteModel, Objective
 
 from pyomo_robust.counterpart.certificate import RELATIVE, is_feasible, overlooked
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
+from pyomo_robust.counterpart.posing import Posed
 from pyomo_robust.counterpart.scaling import anchors_at, balanced, first_guesses, scaled
-from pyomo_robust.counterpart.writer import write
 from pyomo_robust.subsolvers import Subsolver
-from pyomo_robust.subsolvers.outcome import Outcome, Status
+from pyomo_robust.subsolvers.outcome import Status
 
 FEASIBLE = 1e-7  # in the model's own units
 _SOLVES = 4  # from one guess of the units
 _PREFERENCE = ("infeasible", "unbounded", "inaccurate", "failed")
-# Clarabel aims at 1e-10, which degenerate cones deny it. What it falls back on must be good too,
-# and where its last steps spoil the point, it is asked for less.
-_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-_REDUCED = {f"reduced_{name}": 1e-8 for name in _TOLERANCES}
-_CLARABEL = (_REDUCED, {**_REDUCED, **dict.fromkeys(_TOLERANCES, 1e-8)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +25,7 @@ class Solution:
 
     status: Status
     message: str
-    model: Any = None
+    posed: Posed | None = None
     x: np.ndarray = field(default_factory=lambda: np.zeros(0))
     multipliers: np.ndarray | None = None
     units: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -108,40 +99,19 @@ class Runner:
 
     def _once(self, program: ConicProgram, units: np.ndarray) -> Solution:
         small, rows = scaled(program, units)
-        goal = int(np.flatnonzero(program.kinds == Kind.FREE)[0])
-        used = np.isin(np.arange(program.width), np.r_[small.terms.first, small.terms.second])
-        live = np.isin(np.arange(small.height), small.terms.row)
-        model = ConcreteModel("counterpart")
-        written = write(small.changed(kinds=np.where(live, small.kinds, Kind.FREE)), model)
-        model.objective = Objective(expr=written.rows[goal])
+        posed = Posed(small)
+        reply = posed.solve(self.subsolver, self.deadline)
+        if reply.x is None:
+            return Solution(reply.status, reply.message, posed)
         x = np.r_[1.0, np.zeros(program.width - 1)]
-        if not live.any():
-            x = np.clip(x, program.lower, program.upper)
-            return Solution("optimal", "Nothing is left to solve.", model, x, 0 * rows, units)
-        outcome = self._run(model)
-        if not outcome.usable:
-            return Solution(outcome.status, outcome.message, model)
-        for column in np.flatnonzero(used[1:]) + 1:
-            x[column] = written.columns[column].value or 0.0
+        x[posed.columns] = reply.x
         multipliers = None
-        if outcome.duals is not None and not program.integer.any():
-            multipliers = np.zeros(program.height)
-            for row in np.flatnonzero(live[: program.height] & (program.kinds != Kind.FREE)):
-                multipliers[row] = -outcome.duals[written.rows[row]] * rows[goal] / rows[row]
+        if reply.multipliers is not None:
+            each = np.zeros(small.height)
+            each[posed.rows] = reply.multipliers
+            multipliers = (each * rows[posed.goal] / rows)[: program.height]
         x = np.clip(x * units, program.lower, program.upper)
-        return Solution(outcome.status, outcome.message, model, x, multipliers, units)
-
-    def _run(self, model: Any) -> Outcome:
-        if self.subsolver.name != "clarabel":
-            return self.subsolver.solve(model, self._time_left())
-        for options in _CLARABEL:
-            outcome = replace(self.subsolver, options=options).solve(model, self._time_left())
-            if outcome.status != "failed":
-                break
-        return replace(outcome, status="optimal") if outcome.usable else outcome
-
-    def _time_left(self) -> float | None:
-        return None if math.isinf(self.deadline) else self.deadline - time.perf_counter()
+        return Solution(reply.status, reply.message, posed, x, multipliers, units)
 
 
 def _without_constants(program: ConicProgram) -> tuple[ConicProgram, str]:

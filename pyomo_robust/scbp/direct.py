@@ -53,7 +53,7 @@ def solve_counterpart(
     message = f"Solved the exact counterpart with {direct.solver}."
     fields = (formulation.sense * objective, 0.0, 1.0, violation, 0.0, 0, "counterpart")
     return (
-        Iteration(1, *fields, direct.model, formulation.decisions, direct.x),
+        Iteration(1, *fields, lambda: direct.model, formulation.decisions, direct.x),
         Solution(
             values, objective, surveys, direct.multipliers, direct.equation_multipliers, message
         ),

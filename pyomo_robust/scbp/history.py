@@ -1,6 +1,7 @@
 """The record of one iteration, for `results.history`, the log and `iterations`."""
 
 from dataclasses import dataclass, field
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,20 @@ from pyomo.common.collections import ComponentMap
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.line_search import Move
+
+
+class _Deferred:
+    """A field that may be given a function in place of its value. Reading it calls that."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, instance: Any, given: Any) -> None:
+        vars(instance)[self.name] = None if given is self else given
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        given = None if instance is None else vars(instance)[self.name]
+        return given() if isinstance(given, FunctionType) else given
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +51,7 @@ class Iteration:
     step_size: float
     cases: int
     kind: str
-    subproblem: Any = field(default=None, repr=False)
+    subproblem: Any = field(default=_Deferred(), repr=False)
     _variables: list[Any] = field(default_factory=list, repr=False)
     _x: Any = field(default=(), repr=False)
     _points: list[tuple[Any, Any, np.ndarray]] = field(default_factory=list, repr=False)

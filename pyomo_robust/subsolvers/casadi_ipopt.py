@@ -56,8 +56,6 @@ class CasadiIpopt(EmbeddedSolver):
             message,
             values=list(zip(program.variables, solution["x"].tolist())),
             duals=ComponentMap(zip(program.constraints, (-sense * solution["lam_g"]).tolist())),
-            reduced_costs=ComponentMap(
-                zip(program.variables, (-sense * solution["lam_x"]).tolist())
-            ),
+            reduced_costs=(-sense * solution["lam_x"]).tolist(),
             objective=sense * solution["f"].item(),
         )

@@ -3,17 +3,23 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from pyomo.common.dependencies import numpy as np
-from pyomo.contrib.solver.common.util import IncompatibleModelError
+import numpy as np
 
-from pyomo_robust.subsolvers.quadratic import Relation
+from pyomo_robust.subsolvers.table import Table
 
 Row = dict[int, float]
 
 # Eigenvalues of a matrix with unit diagonal count as zero below this.
 _ROUNDING = 1e-11
+
+
+class NotConvex(ValueError):
+    """A row of a table is neither convex nor a cone."""
+
+    def __init__(self, row: int) -> None:
+        super().__init__(f"Row {row} is not convex.")
+        self.row = row
 
 
 @dataclass(slots=True)
@@ -22,8 +28,7 @@ class Cone:
 
     | kind | relation | b − Ax |
     |---|---|---|
-    | "zero", "linear" | aᵀx + c = 0, ≤ 0 | t = −aᵀx − c |
-    | "rotated" | ‖Fx‖² ≤ t | (t/2σ + σ/2, t/2σ − σ/2, Fx), for any σ > 0 |
+    | "rotated" | ‖Fx‖² ≤ t = −aᵀx − c | (t/2σ + σ/2, t/2σ − σ/2, Fx), for any σ > 0 |
     | "norm" | ‖Fx‖² ≤ r², r a number or a variable | (r, Fx) |
     """
 
@@ -36,47 +41,41 @@ class Cone:
         """The multiplier of the relation as it was written, from the cone's at `start`."""
         if self.kind == "rotated":
             return (duals[start] + duals[start + 1]) / (2 * self.sigma)
-        if self.kind == "norm":
-            # At the tip the squared form has no gradient, and so no multiplier.
-            return duals[start] / (2 * slacks[start]) if slacks[start] > 1e-9 else 0.0
-        return duals[start]
+        # At the tip the squared form has no gradient, and so no multiplier.
+        return duals[start] / (2 * slacks[start]) if slacks[start] > 1e-9 else 0.0
 
 
-def to_cone(relation: Relation, variables: Sequence[Any], near: Sequence[float] | None) -> Cone:
-    """The cone of a relation; balanced for solutions close to `near`, if that is given."""
-    body = relation.body
-    if not body.products:
-        return Cone("zero" if relation.equality else "linear", [body.linear], [-body.constant])
-    factor = None if relation.equality else square_root(body.products)
+def to_cone(table: Table, row: int, near: Sequence[float] | None) -> Cone:
+    """The cone of a curved row; balanced for solutions close to `near`, if that is given."""
+    if table.equality[row]:
+        raise NotConvex(row)
+    body = table.curved[row]
+    factor = square_root(body.products)
     if factor is None:
-        return _second_order(relation, variables)
+        return _second_order(table, row)
     zeros = [0.0] * len(factor)
     if body.constant <= 0 and not any(body.linear.values()):
         return Cone("norm", [{}, *factor], [math.sqrt(-body.constant), *zeros])
     # The first two entries cancel unless σ² is about as large as t.
     t = -body.constant - (sum(c * near[i] for i, c in body.linear.items()) if near else 0.0)
     sigma = math.sqrt(max(abs(t), 1e-6)) if near else 1.0
-    row = {i: c / (2 * sigma) for i, c in body.linear.items()}
+    line = {i: c / (2 * sigma) for i, c in body.linear.items()}
     offset = -body.constant / (2 * sigma)
     offsets = [offset + sigma / 2, offset - sigma / 2, *zeros]
-    return Cone("rotated", [row, row, *factor], offsets, sigma)
+    return Cone("rotated", [line, line, *factor], offsets, sigma)
 
 
-def _second_order(relation: Relation, variables: Sequence[Any]) -> Cone:
+def _second_order(table: Table, row: int) -> Cone:
     """The cone of ‖Fx‖² + c ≤ a s², where c ≥ 0 and the variable s has a lower bound ≥ 0."""
-    body = relation.body
+    body = table.curved[row]
     negative = [i for (i, j), c in body.products.items() if i == j and c < 0]
-    if len(negative) == 1 and not relation.equality and not any(body.linear.values()):
+    if len(negative) == 1 and not any(body.linear.values()):
         s = negative[0]
         factor = square_root({pair: c for pair, c in body.products.items() if pair != (s, s)})
-        lower = variables[s].lb
-        if factor is not None and body.constant >= 0 and lower is not None and lower >= 0:
+        if factor is not None and body.constant >= 0 and table.nonnegative[s]:
             rows = [{s: -math.sqrt(-body.products[s, s])}, {}, *factor]
             return Cone("norm", rows, [0.0, math.sqrt(body.constant)] + [0.0] * len(factor))
-    raise IncompatibleModelError(
-        f"'{relation.owner.name}' is not convex. Clarabel takes convex quadratic inequalities, "
-        "and cones sum(a*z**2) <= s**2 in which s has a lower bound of 0 or more."
-    )
+    raise NotConvex(row)
 
 
 def square_root(products: Mapping[tuple[int, int], float]) -> list[Row] | None:

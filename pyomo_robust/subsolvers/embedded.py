@@ -127,7 +127,8 @@ class _Loader(SolutionLoader):
         return dict(self._select(self._outcome.duals, cons_to_load).items())
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
-        return self._select(self._outcome.reduced_costs, vars_to_load)
+        pairs = zip(self._outcome.values, self._outcome.reduced_costs or ())
+        return self._select(ComponentMap((v, cost) for (v, _), cost in pairs), vars_to_load)
 
     def load_import_suffixes(self) -> None:
         # The legacy wrapper calls this after a failure too, which must return as a status.

@@ -18,14 +18,14 @@ class Outcome:
         values: Pairs of a variable and its value; empty unless the outcome is `usable`.
         duals: For each constraint, the derivative of the optimal value by its active bound, as
             Ipopt has it. None if the solver gives no duals.
-        reduced_costs: The same for each variable's bounds, from the embedded solvers.
+        reduced_costs: The same for the bounds of each of `values`, from the embedded solvers.
     """
 
     status: Status
     message: str
     values: list[tuple[Any, float]] = field(default_factory=list, repr=False)
     duals: ComponentMap | None = field(default=None, repr=False)
-    reduced_costs: ComponentMap | None = field(default=None, repr=False)
+    reduced_costs: list[float] | None = field(default=None, repr=False)
     objective: float | None = None
 
     @property

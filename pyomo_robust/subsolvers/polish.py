@@ -7,11 +7,11 @@ optimal however it was found; any other is thrown away.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_robust.subsolvers.quadratic import QuadraticProgram
+from pyomo_robust.subsolvers.table import Table
 
 _STEPS = 6
 _TOLERANCE = 1e-12  # relative to the size of a sum's terms
@@ -19,63 +19,66 @@ _PROXIMITY = 1e-11  # keeps the step defined, and short, where x or the multipli
 _DENSE = 150  # the largest system for which dense algebra is faster
 
 
-@dataclass(frozen=True)
-class _Residuals:
+class _Residuals(NamedTuple):
     values: np.ndarray  # of each row
     slopes: np.ndarray  # the entries of the rows' Jacobian
-    optimal: bool
+    terms: np.ndarray  # what each of those adds to its row
 
 
 class _Conditions:
     """The KKT conditions. Row 0 is the objective, which has the multiplier 1."""
 
-    def __init__(self, program: QuadraticProgram) -> None:
-        bodies = [program.objective, *(relation.body for relation in program.relations)]
-        self.width, self.height = len(program.variables), len(bodies)
-        self.equality = np.array([False, *(relation.equality for relation in program.relations)])
-        self.constants = np.array([body.constant for body in bodies], dtype=float)
+    def __init__(self, table: Table) -> None:
+        self.width, self.height = table.width, table.height
+        self.equality, self.constants = table.equality, table.constants
         # Entry k of the Jacobian is coefficients[k] * x[partners[k]], where x[width] stands for 1.
         rows: list[int] = []
         columns: list[int] = []
         partners: list[int] = []
         coefficients: list[float] = []
-        for row, body in enumerate(bodies):
-            first, second = zip(*body.products) if body.products else ((), ())
-            rows += [row] * (len(body.linear) + 2 * len(first))
-            columns += [*body.linear, *first, *second]
-            partners += [*[self.width] * len(body.linear), *second, *first]
-            coefficients += [*body.linear.values(), *body.products.values()]
-            coefficients += body.products.values()
-        self.rows, self.columns, self.partners = np.array([rows, columns, partners], dtype=int)
-        self.coefficients = np.array(coefficients, dtype=float)
+        for row, body in table.curved.items():
+            first, second = zip(*body.products)
+            rows += [row] * (2 * len(first))
+            columns += first + second
+            partners += second + first
+            coefficients += [*body.products.values()] * 2
+        linear = [table.rows, table.columns, np.full(len(table.rows), self.width)]
+        products = np.array([rows, columns, partners], dtype=int)
+        self.rows, self.columns, self.partners = np.concatenate([linear, products], axis=1)
+        self.coefficients = np.concatenate([table.coefficients, coefficients])
         self.curved = self.partners < self.width
         self.shares = np.where(self.curved, 0.5, 1.0)
 
-    def residuals(self, x: np.ndarray, multipliers: np.ndarray) -> _Residuals:
+    def residuals(self, x: np.ndarray) -> _Residuals:
         slopes = self.coefficients * x[self.partners]
-        terms, forces = self.shares * slopes * x[self.columns], slopes * multipliers[self.rows]
+        terms = self.shares * slopes * x[self.columns]
         values = self.constants + np.bincount(self.rows, terms, self.height)
+        return _Residuals(values, slopes, terms)
+
+    def hold(self, at: _Residuals, multipliers: np.ndarray) -> bool:
+        """Whether the point is optimal. The floors are for sums whose terms all vanish there."""
+        forces = at.slopes * multipliers[self.rows]
         gradient = np.bincount(self.columns, forces, self.width)
-        # The floors are for sums whose terms all vanish at the solution.
-        sizes = np.bincount(self.rows, abs(terms) + 1e-3 * abs(slopes), self.height)
         strengths = np.bincount(self.columns, abs(forces), self.width)
-        errors = np.where(self.equality | (multipliers != 0), abs(values), values)
-        optimal = (
-            (abs(gradient) <= _TOLERANCE * (strengths + 1e-3 * strengths.max() + 1e-9)).all()
-            and (errors <= _TOLERANCE * (sizes + abs(self.constants)))[1:].all()
+        if not (abs(gradient) <= _TOLERANCE * (strengths + (1e-3 * strengths.max() + 1e-9))).all():
+            return False
+        sizes = np.bincount(self.rows, abs(at.terms) + 1e-3 * abs(at.slopes), self.height)
+        errors = np.where(self.equality | (multipliers != 0), abs(at.values), at.values)
+        return bool(
+            (errors <= _TOLERANCE * (sizes + abs(self.constants)))[1:].all()
             and (self.equality | (multipliers >= 0)).all()
         )
-        return _Residuals(values, slopes, bool(optimal))
 
     def step(self, at: _Residuals, multipliers: np.ndarray, active: np.ndarray) -> np.ndarray:
         """Newton's step in x and in the active multipliers."""
-        place = np.cumsum(active) + (self.width - 1)
-        size = place[-1] + 1
+        place = active.cumsum() + (self.width - 1)
+        size = int(place[-1]) + 1
         kept, curved, diagonal = active[self.rows], self.curved, np.arange(size)
         rows, columns, slopes = place[self.rows[kept]], self.columns[kept], at.slopes[kept]
-        curvatures = (self.coefficients * multipliers[self.rows])[curved]
+        weights = multipliers[self.rows]
+        curvatures = (self.coefficients * weights)[curved]
         proximity = np.where(diagonal < self.width, _PROXIMITY, -_PROXIMITY)
-        gradient = np.bincount(self.columns, at.slopes * multipliers[self.rows], self.width)
+        gradient = np.bincount(self.columns, at.slopes * weights, self.width)
         return _solve(
             np.concatenate([self.columns[curved], rows, columns, diagonal]),
             np.concatenate([self.partners[curved], columns, rows, diagonal]),
@@ -85,13 +88,13 @@ class _Conditions:
 
 
 def polish(
-    program: QuadraticProgram, start: Sequence[float], estimates: Sequence[float]
+    table: Table, start: Sequence[float], estimates: Sequence[float]
 ) -> tuple[list[float], list[float]] | None:
-    """The solution and the multipliers of `program.relations`, from close estimates; or None."""
-    conditions = _Conditions(program)
-    x, multipliers = np.array([*start, 1.0]), np.array([1.0, *estimates])
+    """The solution and the multipliers of all rows, from close estimates; or None."""
+    conditions = _Conditions(table)
+    x, multipliers = np.array([*start, 1.0]), np.array(estimates)
     with np.errstate(all="ignore"):
-        at = conditions.residuals(x, multipliers)
+        at = conditions.residuals(x)
         for _ in range(_STEPS):
             active = conditions.equality | (multipliers + at.values > 0)
             multipliers = np.where(active, multipliers, 0.0)
@@ -102,9 +105,9 @@ def polish(
                 return None
             x[:-1] += step[: conditions.width]
             multipliers[active] += step[conditions.width :]
-            at = conditions.residuals(x, multipliers)
-            if at.optimal:
-                return x[:-1].tolist(), multipliers[1:].tolist()
+            at = conditions.residuals(x)
+            if conditions.hold(at, multipliers):
+                return x[:-1].tolist(), multipliers.tolist()
     return None
 
 

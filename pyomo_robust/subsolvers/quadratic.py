@@ -54,6 +54,7 @@ class QuadraticProgram:
     def __init__(self, model: Any) -> None:
         self.variables: list[Any] = []
         self.relations: list[Relation] = []
+        self.nonnegative: list[bool] = []
         self._columns: dict[int, int] = {}
         self.goal, self.constraints = active_parts(model)
         self.sense = 1.0 if self.goal is None else float(self.goal.sense)
@@ -65,6 +66,7 @@ class QuadraticProgram:
             self._relate(self._read(body, constraint), lower, upper, constraint)
         for column, variable in enumerate(self.variables):
             lower, upper = continuous_bounds(variable)
+            self.nonnegative.append(lower is not None and lower >= 0)
             if lower is not None or upper is not None:
                 self._relate(Quadratic(0.0, {column: 1.0}, {}), lower, upper, variable)
 
