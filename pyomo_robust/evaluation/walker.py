@@ -115,7 +115,8 @@ class Walker:
 
     def values(self) -> np.ndarray:
         """The value vector as the model stands; NaN where there is no value."""
-        return np.array([_number(leaf) for leaf in self.leaves], dtype=float)
+        numbers = [leaf if leaf.__class__ is float else _number(leaf) for leaf in self.leaves]
+        return np.array(numbers, dtype=float)
 
     def compile(self, differences: Sequence[tuple[Any, Any]]) -> Program:
         """The program whose output k is `a - b`, for the k-th pair `(a, b)`."""
@@ -140,19 +141,44 @@ class Walker:
     def _split(self, left: Any, right: Any) -> list[Any]:
         """Walk each term of `left - right` by itself."""
         terms, opened = [], set()
-        stack = [(right, True), (left, False)]
+        stack = [(iter((right,)), True), (iter((left,)), False)]
         while stack:
-            node, negative = stack.pop()
-            kind = _KINDS.get(node.__class__) or _kind(node)
-            # Opening a shared sum again and again could take exponential time.
-            if (kind is SUM or kind is NEG or kind is NAMED) and id(node) not in opened:
-                opened.add(id(node))
-                if kind is NAMED:
-                    self.named[id(node)] = (node, node.arg(0))
-                stack += [(arg, negative != (kind is NEG)) for arg in reversed(node.args)]
+            nodes, negative = stack[-1]
+            prefix = (NEG,) if negative else ()
+            for node in nodes:
+                kind = _KINDS.get(node.__class__) or _kind(node)
+                # Opening a shared sum again and again could take exponential time.
+                if (kind is SUM or kind is NEG or kind is NAMED) and id(node) not in opened:
+                    opened.add(id(node))
+                    if kind is NAMED:
+                        self.named[id(node)] = (node, node.arg(0))
+                    stack.append((iter(node.args), negative != (kind is NEG)))
+                    break
+                terms.append(self._term(prefix, node, kind))
             else:
-                terms.append(self._walk([NEG] if negative else [], [node], False))
+                stack.pop()
         return terms
+
+    def _term(self, prefix: tuple, node: Any, kind: Any) -> Any:
+        """As `_walk`, with short cuts for x and c·x, of which most wide sums are made."""
+        if kind is LEAF:
+            slot = self.slot(node)
+            return (*prefix, self.tokens[slot]), [slot]
+        if kind is MUL:
+            factor, leaf = node.args
+            if _KINDS.get(leaf.__class__) is LEAF and factor.__class__ in (int, float) and factor:
+                slot = self.slot(leaf)
+                return (*prefix, MUL, self.tokens[slot], PASSIVE), [slot, self._constant(factor)]
+        return self._walk([*prefix], [node], False)
+
+    def _constant(self, number: Any) -> int:
+        """The slot of a number; a new one gets the next."""
+        slot = self.numbers.get(number)
+        if slot is None:
+            slot = self.numbers[number] = len(self.leaves)
+            self.leaves.append(float(number))
+            self.tokens.append(PASSIVE)
+        return slot
 
     def _walk(self, shape: list[Any], stack: list[Any], narrow: bool) -> Any:
         """The shape and its slots; None if `narrow` and there is a wide sum.
@@ -168,11 +194,7 @@ class Walker:
             kind = kinds.get(node.__class__) or _kind(node)
             if kind is NUMBER:
                 slot = numbers.get(node)
-                if slot is None:
-                    slot = numbers[node] = len(tokens)
-                    self.leaves.append(float(node))
-                    tokens.append(PASSIVE)
-                slots.append(slot)
+                slots.append(self._constant(node) if slot is None else slot)
                 shape.append(PASSIVE)
                 continue
             key = id(node)
@@ -277,8 +299,6 @@ def number_of(expr: Any) -> float:
 
 
 def _number(leaf: Any) -> Any:
-    if leaf.__class__ is float:
-        return leaf
     if leaf.__class__ is ParamData and leaf._value.__class__ in (int, float):
         return leaf._value  # the common case, without three calls
     return leaf.value if leaf.is_variable_type() else number_of(leaf)
