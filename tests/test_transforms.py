@@ -313,3 +313,15 @@ def test_the_mpcc_starts_at_the_lower_level_solution():
     best = minimize_scalar(lambda w: -math.sin(2 * w) - 2 * (1 - w * w), bounds=(-1, 1))
     assert block.w[0].value == pytest.approx(best.x, abs=1e-4)
     assert optimum(m) == pytest.approx(-best.fun, abs=1e-6)
+
+
+def test_an_interrupted_nominal_leaves_the_model_alone(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    m = with_state()
+    before = printed(m)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(pyo.Constraint, "construct", interrupt)
+        apply("nominal", m)
+    assert printed(m) == before

@@ -30,7 +30,10 @@ def curvature_bound(claim: Claim) -> np.ndarray:
                 continue
             degrees = landscape.terms.degrees[rows] + 3 * (landscape.branch is not None)
             eigenvalues[rows[degrees <= 1]] = 0.0
-            for part, bound in ((rows[degrees == 2], _quadratic), (rows[degrees > 2], _by_cells)):
+            for part, bound in (
+                (rows[degrees == 2], _quadratic),
+                (rows[degrees > 2], bound_by_cells),
+            ):
                 if len(part):
                     eigenvalues[part] = bound(landscape, part)
     return np.where(eigenvalues <= 0, 0.0, 0.5 * np.fmin(eigenvalues, np.inf) + iv.TINY)
@@ -78,7 +81,7 @@ def _in_batches(landscape: Landscape, cells: Cells) -> tuple[Cells, np.ndarray, 
     return cells, np.concatenate(scores), costs.sum() + landscape.overhead
 
 
-def _by_cells(landscape: Landscape, rows: np.ndarray) -> np.ndarray:
+def bound_by_cells(landscape: Landscape, rows: np.ndarray) -> np.ndarray:
     """Split the cells whose bound is well above the largest curvature seen at a point."""
     result, seen = np.zeros(landscape.terms.size), np.zeros(landscape.terms.size)
     if landscape.order < 2 or not landscape.fits(rows).all():

@@ -15,7 +15,7 @@ from pyomo_robust.bounds import jets
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.cells import Cells
 from pyomo_robust.bounds.claim import Claim
-from pyomo_robust.bounds.curvature import _by_cells, curvature_bound
+from pyomo_robust.bounds.curvature import bound_by_cells, curvature_bound
 from pyomo_robust.bounds.elimination import landscapes
 from pyomo_robust.bounds.landscape import Landscape
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
@@ -127,4 +127,4 @@ def _partial_bound(claim: Claim, dim: int) -> float:
     if not isinstance(found, Landscape):
         return np.inf
     partial = _Partial(found.terms, found.coordinates, found.region, found.branch, dim)
-    return float(np.maximum(_by_cells(partial, rows)[0], 0.0)) / 2
+    return float(np.maximum(bound_by_cells(partial, rows)[0], 0.0)) / 2

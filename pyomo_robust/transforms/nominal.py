@@ -8,6 +8,7 @@ from pyomo.core.base import Block, Constraint, Objective, Suffix
 from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_robust.modeling.marked import Marked
+from pyomo_robust.modeling.marks import Marks
 from pyomo_robust.transforms._base import RobustTransformation
 from pyomo_robust.transforms._rewriting import unmark
 
@@ -26,10 +27,20 @@ class Nominal(RobustTransformation):
     def _apply_to(self, model: Any) -> Any:
         block = Block(concrete=True)
         block.generated = ComponentMap()
+        # The slow part comes before the first change, so that Ctrl-C there does no harm.
+        swaps: list[tuple[Any, Any]] = [
+            (component, _plain(component))
+            for component in model.component_objects((Constraint, Objective))
+            if isinstance(component, Marked) and not isinstance(component, Marks)
+        ]
+        for robust, plain in swaps:
+            block.generated[robust] = plain
+            block.generated.update((data, plain[index]) for index, data in robust.items())
         unmark(model)
-        for component in list(model.component_objects((Constraint, Objective))):
-            if isinstance(component, Marked):
-                block.generated.update(_replace(component))
+        for robust, plain in swaps:
+            parent, name = robust.parent_block(), robust.local_name
+            parent.del_component(robust)
+            parent.add_component(name, plain)
         for suffix in model.component_objects(Suffix):
             for source in [key for key in suffix if key in block.generated]:
                 suffix[block.generated[source]] = suffix.pop(source)
@@ -37,13 +48,11 @@ class Nominal(RobustTransformation):
         return block
 
 
-def _replace(robust: Any) -> list[tuple[Any, Any]]:
-    """Swap one component, and return the pairs of old and new: itself and its elements."""
-    parent, name, elements = robust.parent_block(), robust.local_name, list(robust.items())
-    parent.del_component(robust)
+def _plain(robust: Any) -> Any:
+    """The ordinary component for a robust one, not yet on a block."""
     plain = robust.ctype(*([robust.index_set()] if robust.is_indexed() else []), doc=robust.doc)
-    parent.add_component(name, plain)
-    for index, data in elements:
+    plain.construct()
+    for index, data in robust.items():
         if robust.ctype is Constraint:
             plain[index] = data.relation
         else:
@@ -57,4 +66,4 @@ def _replace(robust: Any) -> list[tuple[Any, Any]]:
     plain._rule = robust._rule
     if robust.ctype is Objective:
         plain._init_sense = robust._init_sense
-    return [(robust, plain), *((data, plain[index]) for index, data in elements)]
+    return plain
