@@ -35,7 +35,8 @@ class Terms(NamedTuple):
 
     def where(self, mask: np.ndarray) -> "Terms":
         """Some of the terms."""
-        return Terms(*(part[mask] for part in self))
+        chosen = mask.nonzero()[0] if mask.dtype == bool else mask
+        return Terms(*[part[chosen] for part in self])
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The value of each term."""
@@ -47,8 +48,8 @@ class Terms(NamedTuple):
             return self
         ends = np.maximum(self.first, self.second), np.minimum(self.first, self.second)
         terms = Terms(self.row, *ends, self.factor).where(np.lexsort((*ends[::-1], self.row)))
-        differs = np.any([np.diff(index) != 0 for index in terms[:3]], axis=0)
-        starts = np.flatnonzero(np.r_[True, differs])
+        differs = [index[1:] != index[:-1] for index in terms[:3]]
+        starts = np.concatenate([[True], differs[0] | differs[1] | differs[2]]).nonzero()[0]
         totals = np.add.reduceat(terms.factor, starts)
         # What is left of a cancellation is rounding, which scaling would take for data.
         real = abs(totals) > 1e-15 * np.add.reduceat(abs(terms.factor), starts)
@@ -57,13 +58,17 @@ class Terms(NamedTuple):
 
 def terms_of(row: Any, first: Any, factor: Any, second: Any = ONE) -> Terms:
     """Terms from arrays or single numbers."""
-    indices = (np.asarray(index, dtype=int) for index in (row, first, second))
-    return Terms(*map(np.ravel, np.broadcast_arrays(*indices, np.asarray(factor, dtype=float))))
+    shape = np.broadcast(row, first, second, factor).shape
+    indices = (np.full(shape, index, dtype=int) for index in (row, first, second))
+    return Terms(*(part.ravel() for part in (*indices, np.full(shape, factor, dtype=float))))
+
+
+_NO_TERMS = terms_of([], [], [])
 
 
 def joined(parts: list[Terms]) -> Terms:
     """All these terms."""
-    return Terms(*map(np.concatenate, zip(terms_of([], [], []), *parts)))
+    return Terms(*map(np.concatenate, zip(_NO_TERMS, *parts)))
 
 
 def matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

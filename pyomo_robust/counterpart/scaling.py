@@ -57,6 +57,7 @@ def balanced(
     unknowns = np.c_[terms.first, terms.second, program.width + terms.row].ravel()
     arrays = (free[unknowns].astype(float), unknowns, np.arange(0, len(unknowns) + 1, 3))
     design = sparse.csr_array(arrays, shape=(len(terms.row), len(free)))
+    transposed = design.T.tocsr()
     weights = base = np.where(terms.row < height, 1.0, trust)
     for sweep in range(4):
         misfit = np.log2(abs(terms.factor)) + logs[unknowns].reshape(-1, 3).sum(axis=1)
@@ -64,12 +65,19 @@ def balanced(
             break
         if sweep:  # A few odd terms, such as a penalty, should not move the rest.
             weights = base / np.maximum(abs(misfit), 1)
-        normal = design.T @ (sparse.diags_array(weights) @ design)
+        normal = transposed @ sparse.csr_array(
+            (arrays[0] * weights.repeat(3), *arrays[1:]), shape=design.shape
+        )
         diagonal = normal.diagonal() + 1e-9
-        jacobi = sparse.diags_array(1 / diagonal)
-        normal = normal + sparse.diags_array(np.full(len(free), 1e-9))
-        logs -= cg(normal, design.T @ (weights * misfit), rtol=1e-7, maxiter=200, M=jacobi)[0]
+        normal = normal + _diagonal(np.full(len(free), 1e-9))
+        right, jacobi = transposed @ (weights * misfit), _diagonal(1 / diagonal)
+        logs -= cg(normal, right, rtol=1e-7, maxiter=200, M=jacobi)[0]
     return np.exp2(np.round(np.clip(logs[: program.width], -200, 200)))
+
+
+def _diagonal(entries: np.ndarray) -> sparse.csr_array:
+    places = np.arange(len(entries) + 1)
+    return sparse.csr_array((entries, places[:-1], places), shape=(len(entries),) * 2)
 
 
 def row_units(program: ConicProgram, units: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ class Walker:
 
     def slots_of(self, leaves: Iterable[Any]) -> np.ndarray:
         """The slots of leaves that have one."""
-        return np.array([self.slots[id(leaf)] for leaf in leaves], dtype=int)
+        return np.fromiter(map(self.slots.__getitem__, map(id, leaves)), int)
 
     def copy(self) -> "Walker":
         """A walker that can go on from here without changing this one."""

@@ -28,9 +28,9 @@ def solve_counterpart(
         return None
     if direct.status == "time_limit":
         raise clock.expired()
-    discrete = not all(variable.is_continuous() for variable in formulation.decisions)
     if direct.status in ("infeasible", "unbounded"):
-        if not discrete and len(formulation.decisions) + len(formulation.params) <= 100:
+        size = len(formulation.decisions) + len(formulation.params)
+        if size <= 100 and _is_continuous(formulation):
             return None  # the iteration confirms it, and can name the cause
         infeasible = direct.status == "infeasible"
         remedy = (
@@ -42,7 +42,7 @@ def solve_counterpart(
         )
     checked = _check(formulation, direct.x, options) if direct.status == "optimal" else None
     if checked is None:
-        if not discrete:
+        if _is_continuous(formulation):
             return None
         raise Stop(
             Condition.error,
@@ -58,6 +58,10 @@ def solve_counterpart(
             values, objective, surveys, direct.multipliers, direct.equation_multipliers, message
         ),
     )
+
+
+def _is_continuous(formulation: Formulation) -> bool:
+    return all(variable.is_continuous() for variable in formulation.decisions)
 
 
 def _check(
