@@ -10,6 +10,8 @@ plugins:
             show_root_full_path: false
             show_source: false
             heading_level: 3
+            docstring_options:
+              warnings: false  # Pyomo components take their arguments as **options
 nav:
   - index.md
   - modelling.md

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 import pyomo.environ as pyo
 import pytest
@@ -9,7 +10,14 @@ from modelling import solve
 from pyomo.opt import TerminationCondition as Condition
 
 import pyomo_robust as ro
+from pyomo_robust.evaluation.context import numerics
+from pyomo_robust.evaluation.system import Point
 from pyomo_robust.examples import paper, rope
+from pyomo_robust.formulation.reader import formulate
+from pyomo_robust.lower.problem import Problem
+from pyomo_robust.scbp.branches import on_one_branch
+from pyomo_robust.scbp.start import start
+from pyomo_robust.scbp.status import Clock
 
 
 def model(limit, start=1.0, bounds=(None, None), params=1, lambda_bar=None, cost=lambda x: x):
@@ -85,13 +93,14 @@ def test_time_limit():
     fails(rope.build(springs=3), Condition.maxTimeLimit, "time_limit", time_limit=1e-4)
 
 
-def test_undefined_at_the_start():
-    m = model(lambda m, x, w: pyo.log(x) >= w[0] ** 2, start=-1)
+def test_undefined_everywhere():
+    m = model(lambda m, x, w: pyo.log(-1 - x * x) >= w[0] ** 2)
     fails(m, Condition.error, "'limit' is undefined")
 
 
-def test_a_step_into_an_undefined_region_is_shortened():
-    m = model(lambda m, x, w: pyo.log(x + w[0]) >= -5, start=3)
+@pytest.mark.parametrize("start", [3, 0.7, -2], ids=["defined", "partly defined", "undefined"])
+def test_the_iterates_keep_out_of_an_undefined_region(start):
+    m = model(lambda m, x, w: pyo.log(x + w[0]) >= -5, start=start)
     solves(m)
     assert m.x.value == pytest.approx(1 + math.exp(-5))
 
@@ -197,3 +206,68 @@ def test_a_spike_exposes_a_given_lambda_bar():
 def test_an_empty_model():
     m = pyo.ConcreteModel()
     assert pyo.check_optimal_termination(pyo.SolverFactory("scbp").solve(m, counterpart=False))
+
+
+def test_a_start_with_a_pole_in_the_set():
+    m = model(lambda m, x, w: 1 / (x - w[0]) ** 2 <= 1, start=0.3, bounds=(0, 10))
+    solves(m)
+    assert m.x.value == pytest.approx(2)
+
+
+def test_a_large_offset_costs_little_accuracy():
+    m = model(lambda m, x, w: (x - 1e9 + 0.1 * w[0]) ** 2 <= 1, start=1e9)
+    assert solves(m).bound <= 1e-6
+    assert m.x.value - 1e9 == pytest.approx(-0.9, abs=1e-4)
+
+
+def test_the_tip_of_a_cone_under_uncertainty():
+    m = pyo.ConcreteModel()
+    m.x, m.w = pyo.Var(range(3), initialize=1), pyo.Param(initialize=0, mutable=True)
+    cone = 2 * pyo.sqrt(sum((x - 0.7) ** 2 for x in m.x.values()))
+    tilt = sum(0.3 * (m.x[i] - 0.7) * pyo.cos(m.w + i) for i in m.x)
+    m.cost = ro.RobustObjective(expr=cone + tilt + 1, uncertainty=ro.Box(m.w, half_width=0.5))
+    assert solve(m).robust[m.cost].value == pytest.approx(1)
+
+
+def test_states_on_two_branches_are_not_a_solution():
+    """A reactor with three steady states, of which only the cold one is feasible."""
+    m = pyo.ConcreteModel()
+    m.u, m.heat = (
+        pyo.Var(bounds=(0.01, 0.2), initialize=0.02),
+        pyo.Param(initialize=8, mutable=True),
+    )
+    m.T, m.c = pyo.Var(initialize=3), pyo.Var(initialize=3 / 8)
+    m.rate = pyo.Constraint(expr=m.c == m.u * (1 - m.c) * pyo.exp(m.T))
+    m.energy = pyo.Constraint(expr=m.T == m.heat * m.c)
+    m.conversion = pyo.Objective(expr=m.c, sense=pyo.maximize)
+    m.cool = pyo.Constraint(expr=m.T <= 1)
+    ro.robustify(m, ro.Box(m.heat, relative=0.1), decisions=m.u)
+    m.T.value, m.c.value = 0.2, 0.025
+    solve(m)
+    assert m.c.value == pytest.approx(0.0854452)
+
+    problem = Problem(formulate(m))
+    with numerics():
+        iterate = start(problem, Clock(None))
+        assert not on_one_branch(problem, iterate, lambda _: 1e-9)[1]
+        cold = next(case for case in iterate.cases if case.moves)
+        values = cold.site.point.values.copy()
+        values[problem.formulation.walker.slots_of([m.T, m.c])] = 8.8, 0.99
+        point = Point(cold.family.system, problem.states.solve(values))
+        hot = replace(iterate, cases=[cold.at(replace(cold.site, point=point))])
+        mended, changed = on_one_branch(problem, hot, lambda _: 1e-9)
+    assert hot.cases[0].F > 5 and changed and mended.cases[0].F == pytest.approx(0, abs=1e-6)
+
+
+def test_a_convex_function_on_a_budget_is_worst_at_the_best_vertex():
+    """With 24 parameters, a sample holds few of the vertices."""
+    weights = [1 + (7 * k % 24) / 24 for k in range(24)]
+    m = pyo.ConcreteModel()
+    m.x, m.w = pyo.Var(initialize=1), pyo.Param(range(24), initialize=0, mutable=True)
+    load = sum(a * (m.w[k] + 0.1 * (-1) ** k / a**3) ** 4 for k, a in enumerate(weights))
+    m.limit = ro.RobustConstraint(
+        expr=load <= m.x, uncertainty=ro.Budget(m.w, half_width=1, gamma=3)
+    )
+    rest = [a * (0.1 / a**3) ** 4 for a in weights]
+    gains = sorted(a * (1 + 0.1 / a**3) ** 4 - r for a, r in zip(weights, rest))
+    assert ro.analyze(m)[m.limit].value == pytest.approx(sum(rest) + sum(gains[-3:]) - 1)

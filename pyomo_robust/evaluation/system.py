@@ -165,6 +165,12 @@ class Point:
                 values[system.state_slots] += np.nan_to_num(change, posinf=0, neginf=0)
         return values
 
+    def foresees(self, values: np.ndarray) -> bool:
+        """Whether the states of another point lie about where the tangent from here puts them."""
+        predicted, slots = self.predicted(values[self.system.inputs]), self.system.state_slots
+        miss, way = (np.linalg.norm((predicted - v)[slots]) for v in (values, self.values))
+        return bool(miss <= way / 2)
+
     def resumed(self, q: np.ndarray, states: np.ndarray) -> "Point":
         """The point at other inputs, from states that have been solved there before."""
         system, values = self.system, self.values.copy()

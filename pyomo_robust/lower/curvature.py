@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from pyomo_robust.bounds.curvature import curvature_bound
 from pyomo_robust.errors import EvaluationError, RobustModelError
 from pyomo_robust.lower.case import Case, visit
+from pyomo_robust.lower.claims import Claims
 from pyomo_robust.lower.domain import Site
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
@@ -64,17 +66,20 @@ def too_small(survey: Survey) -> str | None:
     return None
 
 
+def curvature_bounds(problem: Problem, family: Family, site: Site, rows: np.ndarray) -> np.ndarray:
+    """For some rows, a λ̄ that interval arithmetic proves at the site's decisions, or infinity."""
+    claims = Claims(problem, family, site, rows, np.zeros(len(rows)))
+    bounds = (curvature_bound(claim) for _, claim in claims if claim.region.dim)
+    return np.max([np.zeros(len(rows)), *bounds], axis=0)
+
+
 def proved_lambdas(problem: Problem, family: Family, site: Site) -> tuple[np.ndarray, np.ndarray]:
     """The rows whose λ̄ is "interval", and for each a λ̄ that holds at the site's decisions."""
     rows = [problem.formulation.rows[k] for k in family.rows]
     chosen = np.flatnonzero([isinstance(row.lambda_bar, str) for row in rows])
     if not len(chosen):
         return chosen, np.zeros(0)
-    from pyomo_robust.bounds.curvature import curvature_bound
-
-    survey = Survey(problem, family, site, [], 0.0)
-    claims = (survey.claim(domain, chosen, np.zeros(len(chosen))) for domain in family.domains)
-    proved = np.max([curvature_bound(claim) for claim in claims], axis=0)
+    proved = curvature_bounds(problem, family, site, chosen)
     if not np.isfinite(proved).all():
         raise RobustModelError(
             f"'{rows[chosen[np.isfinite(proved).argmin()]].name}' has lambda_bar='interval', but "

@@ -5,10 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_robust.evaluation.system import Point, System
 from pyomo_robust.sets import geometry
 from pyomo_robust.sets.region import Region
+
+_NONE = np.zeros(0)
+NOMINAL = Region(_NONE, sparse.csr_array((0, 0)), _NONE, _NONE, _NONE)  # a set of no parameters
 
 
 class OfDecisions:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.expr.numvalue import NumericValue
-from scipy import sparse
 
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
 from pyomo_robust.evaluation.degree import degrees
@@ -19,12 +18,9 @@ from pyomo_robust.evaluation.walker import number_of
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.limits import MOST_DENSE_VARIABLES, MOST_SENSITIVITIES
 from pyomo_robust.lower.case import Undefined, visit
-from pyomo_robust.lower.domain import Domain, OfDecisions, Site
+from pyomo_robust.lower.domain import NOMINAL, Domain, OfDecisions, Site
 from pyomo_robust.lower.family import Family
-from pyomo_robust.sets.region import Piece, Region
-
-_NONE = np.zeros(0)
-_NOMINAL = Region(_NONE, sparse.csr_array((0, 0)), _NONE, _NONE, _NONE)
+from pyomo_robust.sets.region import Piece
 
 
 class Problem:
@@ -186,7 +182,7 @@ class Problem:
         return Family(
             rows=np.array(rows),
             system=System(program, states, np.concatenate([self.x_slots, params]), size),
-            domains=domains or [Domain(_NOMINAL)],
+            domains=domains or [Domain(NOMINAL)],
             is_nominal=pieces is None,
             is_affine=states is None and degrees(program, params, size).max() <= 1,
             is_objective=np.array([row.is_objective for row in own]),

@@ -1,18 +1,30 @@
 """At fixed decisions: find the worst cases of a family on its whole set, and prove a bound."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from pyomo_robust.bounds.claim import Claim
+from pyomo_robust.bounds.proof import prove
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.context import numerics
-from pyomo_robust.lower.case import Case, Undefined, ascend, first_case, merged, visit
+from pyomo_robust.lower.case import (
+    NO_DERIVATIVES,
+    Case,
+    Undefined,
+    ascend,
+    first_case,
+    merged,
+    visit,
+)
+from pyomo_robust.lower.claims import Claims, inside
 from pyomo_robust.lower.domain import Domain, Site
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.search import FULL, THOROUGH, Scan, scan
+from pyomo_robust.lower.starts import along_curvature, by_reflections, by_secants
 from pyomo_robust.parallel import Pool
 
 MOST_ROUNDS = 30  # of a proof that finds a worse point, from which the search goes on
@@ -41,7 +53,7 @@ class Survey:
     ) -> None:
         self.problem, self.family, self.limits = problem, family, limits
         self.feasibility_tol = feasibility_tol
-        self.center = self._inside(site, family.domains[0])
+        self.center = inside(family, site, family.domains[0])
         self.cases = cases
         self.bounds = np.full(len(family.rows), np.inf)
         self.reasons = [""] * len(family.rows)
@@ -97,35 +109,6 @@ class Survey:
             worst[case.local] = case.H
         return worst / (np.abs(worst - self.center.point.F) + 1e-300)
 
-    def claim(self, domain: Domain, rows: np.ndarray, targets: np.ndarray) -> Claim:
-        """What a proof needs for some rows, on one piece of the set."""
-        formulation, system = self.problem.formulation, self.family.system
-        program = system.functions.program.select(rows)
-        needed = (
-            np.flatnonzero(formulation.dependence.needed(program)) if system.states else rows[:0]
-        )
-        site = self._inside(self.center, domain)
-        seen, where = site.point.F.copy(), np.tile(domain.given.inside, (len(site.point.F), 1))
-        for case in self.cases:
-            if case.site.domain is domain and case.F > seen[case.local]:
-                seen[case.local], where[case.local] = case.F, case.t[: domain.given.dim]
-        return Claim(
-            rows=program,
-            equations=formulation.equation_program.select(needed),
-            values=site.point.values,
-            params=system.inputs[len(site.x) :],
-            states=self.problem.state_slots[needed],
-            region=domain.placed(site.x),
-            targets=targets,
-            seen=seen[rows],
-            where=where[rows],
-        )
-
-    def _inside(self, site: Site, domain: Domain) -> Site:
-        if site.domain is domain and np.array_equal(site.t, domain.region.inside):
-            return site
-        return visit(self.family, site, site.x, domain.region.inside, domain)
-
     def _exceeded(self) -> bool:
         return self.limits is not None and any(c.H > self.limits[c.local] for c in self.cases)
 
@@ -136,27 +119,23 @@ class Survey:
         level = -np.inf if fully or self.family.is_cheap else case.level
         return ascend(case, min(1e-13 * case.magnitude, 1e-3 * self.feasibility_tol), level)
 
-    def _started(self, local: int, k: int | None) -> list[Case]:
-        """A maximiser from point k of the scan, or from the linearisation's worst point."""
+    def _started(self, make: Callable[..., Case], *arguments: Any) -> list[Case]:
+        """A list with the maximiser from the case `make(*arguments)`, if it has derivatives."""
         try:
-            if k is None or self.scan is None:
-                case = first_case(self.family, self.center, local, self.estimates[local])
-            else:
-                case = self.scan.case(local, k)
-            return [self._climb(case)]
+            return [self._climb(make(*arguments))]
         except Undefined as error:
-            if error.why == "has no finite derivatives":
+            if error.why == NO_DERIVATIVES:
                 return []
             raise
         except EvaluationError:
             return []
 
     def _fresh(self, local: int) -> list[Case]:
-        cases = self._started(local, None)
+        cases = self._started(first_case, self.family, self.center, local, self.estimates[local])
         if self.scan is not None:
             heights = self.scan.H[:, local]
             if heights.max() > max((case.H for case in cases), default=-np.inf):
-                cases += self._started(local, int(heights.argmax()))
+                cases += self._started(self.scan.case, local, int(heights.argmax()))
         return cases
 
     def _search(self, effort: tuple[int, int, int], pool: Pool) -> None:
@@ -189,12 +168,28 @@ class Survey:
         best = max(case.H for case in cases)
         starts = [int(heights.argmax())] if heights.max() > best + 1e-12 * span else []
         # A row that is nearly linear has no second top.
-        if bend > (0.01 if self.family.is_cheap else 0.15) * span > 1e-14 * cases[0].magnitude:
+        curved = bend > (0.01 if self.family.is_cheap else 0.5) * span > 1e-14 * cases[0].magnitude
+        if curved:
             most = (24 if thorough else 8) if self.family.is_cheap else 3
             peaks = self.scan.peaks(local, cases, most)
             starts += [k for k in peaks if heights[k] > best - 0.5 * span and k not in starts]
         for k in starts:
-            self.cases += self._started(local, k)
+            self.cases += self._started(self.scan.case, local, k)
+        if curved and (thorough or not self.family.is_cheap) and best > cases[0].level - span:
+            self._climb_further(local)
+
+    def _climb_further(self, local: int) -> None:
+        """Where no proof backs the sample up, try the starts that it is too thin to hold."""
+        domain, dim = self.center.domain, self.center.domain.given.dim
+        if dim < 3:
+            return
+        starts = along_curvature(self.center, local)
+        affordable = 2 * dim * self.family.system.work <= THOROUGH[0]
+        for t in starts + (by_secants(self.center, local) if affordable else []):
+            self.cases += self._started(self._case, local, domain, t)
+        top = max((case for case in self.cases if case.local == local), key=lambda case: case.H)
+        for t in by_reflections(top) if affordable and len(top.t) else ():
+            self.cases += self._started(self._case, local, top.site.domain, t)
 
     def _targets(self) -> tuple[np.ndarray, np.ndarray]:
         """What the proof should show for each row, and what it must show at least."""
@@ -216,37 +211,45 @@ class Survey:
 
     def _prove(self, pool: Pool, deadline: float | None) -> bool:
         """Bound the rows that have no bound yet. True if that has turned up new cases."""
-        from pyomo_robust.bounds.proof import prove
-
         wanted, least = self._targets()
         for targets in (wanted, least):
             rows = np.flatnonzero(np.isinf(self.bounds) & ((targets is wanted) | (least > wanted)))
-            bounds = np.full(len(rows), -np.inf)
-            new: list[Case] = []
-            for domain in self.family.domains:
-                if (bounds > least[rows]).all() and not new:
-                    break
-                claim = self.claim(domain, rows, targets[rows])
-                for k, verdict in enumerate(prove(claim, pool, deadline)):
-                    bounds[k] = max(bounds[k], verdict.bound)
-                    self.reasons[rows[k]] = verdict.reason or self.reasons[rows[k]]
-                    if verdict.undefined is not None:
-                        raise self._hole(rows[k], domain, verdict.undefined)
-                    if verdict.violation is not None and len(new) < MOST_ROWS:
-                        new.append(self._witness(rows[k], domain, verdict.violation))
-            closed = bounds <= least[rows]
-            closed[np.isin(rows, [case.local for case in new])] = False
+            if not len(rows):
+                break
+            claims = Claims(self.problem, self.family, self.center, rows, targets[rows], self.cases)
+            bounds, new = self._verdicts(claims, pool, deadline)
+            closed = (bounds <= least[rows]) & ~np.isin(rows, [case.local for case in new])
             self.bounds[rows[closed]] = bounds[closed]
             if new:
                 self.cases = merged(self.cases + new)
                 return True
         return False
 
-    def _site(self, domain: Domain, t: np.ndarray) -> Site:
-        return visit(self.family, self.center, self.center.x, domain.lifted(t), domain)
+    def _verdicts(
+        self, claims: Claims, pool: Pool, deadline: float | None
+    ) -> tuple[np.ndarray, list[Case]]:
+        """A bound on each of the claims' rows, and a case at each violation."""
+        rows, bounds = claims.rows, np.full(len(claims.rows), -np.inf)
+        new: list[Case] = []
+        for domains, claim in claims:
+            for position, verdict in enumerate(prove(claim, pool, deadline)):
+                domain, k = domains[position // len(rows)], position % len(rows)
+                bounds[k] = max(bounds[k], verdict.bound)
+                self.reasons[rows[k]] = verdict.reason or self.reasons[rows[k]]
+                if verdict.undefined is not None:
+                    raise self._hole(rows[k], domain, verdict.undefined)
+                if verdict.violation is not None and len(new) < MOST_ROWS:
+                    new.append(self._witness(rows[k], domain, verdict.violation))
+            if np.isinf(bounds).all() and not new:
+                break
+        return bounds, new
+
+    def _case(self, local: int, domain: Domain, t: np.ndarray) -> Case:
+        site = visit(self.family, self.center, self.center.x, domain.lifted(t), domain)
+        return Case(self.family, local, site)
 
     def _witness(self, local: int, domain: Domain, t: np.ndarray) -> Case:
-        case = Case(self.family, local, self._site(domain, t))
+        case = self._case(local, domain, t)
         try:
             return self._climb(case)
         except EvaluationError:
@@ -254,7 +257,7 @@ class Survey:
 
     def _hole(self, local: int, domain: Domain, t: np.ndarray) -> Undefined:
         try:
-            params = Case(self.family, local, self._site(domain, t)).params
+            params = self._case(local, domain, t).params
         except Undefined as error:
             return error
         return Undefined(self.family, int(self.family.rows[local]), params, "is undefined")

@@ -8,14 +8,12 @@ from pyomo.core.expr import value
 
 from pyomo_robust.analysis.analyze import as_it_stands
 from pyomo_robust.analysis.draws import NO_X, formulate_uncertain, origin
-from pyomo_robust.bounds.curvature import curvature_bound
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
 from pyomo_robust.formulation.problem import Row
-from pyomo_robust.lower.curvature import needed_at
+from pyomo_robust.lower.curvature import curvature_bounds, needed_at
 from pyomo_robust.lower.domain import Domain
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
-from pyomo_robust.lower.survey import Survey
 from pyomo_robust.modeling.marked import check_lambda_bar
 from pyomo_robust.plots.mesh import mesh
 from pyomo_robust.sets import parameters
@@ -158,9 +156,7 @@ def _curvature(problem: Problem, family: Family, local: int, row: Row) -> tuple[
     """The λ̄ that interval arithmetic proves, or else the largest that a few points need."""
     try:
         site = problem.anchor(family, problem.values)
-        survey, rows = Survey(problem, family, site, [], 0.0), np.array([local])
-        claims = (survey.claim(domain, rows, np.zeros(1)) for domain in family.domains)
-        proved = max(float(curvature_bound(claim)[0]) for claim in claims)
+        proved = float(curvature_bounds(problem, family, site, np.array([local]))[0])
         if np.isfinite(proved):
             return proved, False
         probes = zip(family.domains, family.samples(PROBES))

@@ -184,7 +184,7 @@ class Control:
         self._count()
         self.failures = 0
         gain = search.merit.here - search.merit(outcome.iterate.cases)
-        slight = search.merit.noise + 1e-3 * self.options.tol * self.scales.objective(
+        slight = search.merit.noise + 0.1 * self.options.tol * self.scales.objective(
             self._objective
         )
         self._adapt(outcome)
@@ -212,10 +212,9 @@ class Control:
         taken = self.proposer.last_length = radius * move.step.length * move.length
         self.good_steps = self.good_steps + 1 if move.length == 1 and move.ratio > 0.9 else 0
         if move.refused:
-            self.good_steps = 0
-            self._set_radius(
-                1.5 * taken if move.length < 1 else max(taken, radius * move.refused / 3)
-            )
+            self.good_steps, refused = 0, radius * move.refused
+            shortened = max(1.5 * taken, refused / 30)
+            self._set_radius(shortened if move.length < 1 else max(taken, refused / 3))
         elif move.ratio < 0.2:
             self._set_radius(taken / 2)
         elif move.step.length > 0.9:

@@ -11,6 +11,7 @@ from pyomo_robust.lower.curvature import IntervalLambdas, too_small
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey, row_tolerance
+from pyomo_robust.scbp.branches import on_one_branch
 from pyomo_robust.scbp.bundle import bundle_error
 from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.escape import escape
@@ -21,7 +22,7 @@ from pyomo_robust.scbp.status import Condition, Stop
 from pyomo_robust.scbp.step import Step
 
 ACCEPTABLE = 100  # times `tol`, where rounding error lets the iteration get no closer
-BACK_OFF = 1e-10  # of the terms in a row so large that rounding them exceeds the tolerance
+BACK_OFF = 1e-14  # of the terms in a row so large that rounding them exceeds the tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +80,14 @@ class Ending:
             self._fail(iterate, error, infeasible)
         if self._back_off(iterate):
             return iterate
-        iterate = self._tightened(iterate)
+        iterate, jumped = on_one_branch(self.problem, self._tightened(iterate), control.finest)
+        if jumped:
+            return replace(iterate, x=iterate.x.copy())
         surveys = self._survey(iterate)
         if isinstance(surveys, Iterate):
             return surveys
+        if any(self._back_off(iterate, survey) for survey in surveys):
+            return iterate
         self._check_lambdas(surveys)
         keep_for_next_solve(self.problem, iterate)
         return self._solution(iterate, surveys, error)
@@ -97,7 +102,6 @@ class Ending:
             tolerance = self.options.feasibility_tol
             survey = Survey(self.problem, family, site, iterate.of(family), tolerance, limits)
             holds = survey.run(self.control.pool, self.control.clock.deadline)
-            self.control.clock.left()
             if not holds:
                 others = [case for case in iterate.cases if case.family is not family]
                 return replace(iterate, cases=others).plus(_worth_keeping(survey, limits))
@@ -142,16 +146,25 @@ class Ending:
             self.excused.add(case.row)
         return True
 
-    def _back_off(self, iterate: Iterate) -> bool:
-        """Keep a distance from limits whose rounding error alone would exceed the tolerance."""
-        changed = False
-        for case in iterate.cases:
-            margin, offsets = BACK_OFF * case.magnitude, case.family.offsets
-            rough = 1e-3 * margin > self.options.feasibility_tol and case.H > -margin / 2
-            fixed = case.is_objective or case.is_equality or case.row in self.excused
-            if rough and not fixed and not offsets[case.local]:
-                offsets[case.local], changed = margin, True
-        return changed
+    def _back_off(self, iterate: Iterate, survey: Survey | None = None) -> bool:
+        """Keep a distance from limits whose rounding error alone could exceed the tolerance.
+
+        With a survey, widen that distance for the rows that it has failed to prove.
+        """
+        margins = {}
+        for case in iterate.cases if survey is None else survey.cases:
+            if case.is_objective or case.is_equality or case.row in self.excused:
+                continue
+            offset, least = case.family.offsets[case.local], BACK_OFF * case.magnitude
+            if survey is None:
+                if not offset and least > 0.1 * self.options.feasibility_tol and case.H > -least:
+                    margins[case.family, case.local] = least
+            elif case.family.is_cheap and np.isinf(survey.bounds[case.local]):
+                if 0 < offset < 1e3 * least:
+                    margins[case.family, case.local] = 100 * offset
+        for (family, local), margin in margins.items():
+            family.offsets[local] = margin
+        return bool(margins)
 
     def _tightened(self, iterate: Iterate) -> Iterate:
         if not self.problem.formulation.epigraphs:
@@ -185,6 +198,8 @@ class Ending:
     def _fail(self, iterate: Iterate, error: float, infeasible: bool) -> NoReturn:
         control, problem = self.control, self.problem
         violated = sorted(control.violated(iterate), key=lambda c: -abs(c.H * c.chi))
+        if iterate.hole:
+            raise iterate.hole
         if infeasible and violated:
             rows = {problem.formulation.rows[case.row].name: case for case in reversed(violated)}
             amounts = [f"'{name}' by {abs(case.H):.3g}" for name, case in reversed(rows.items())]

@@ -8,6 +8,8 @@ from scipy.sparse import csgraph
 from pyomo_robust.lower.case import Case
 from pyomo_robust.lower.domain import Site
 
+LARGE = 30  # a larger sparse block is shifted, which keeps it sparse
+
 
 def weighted_hessian(cases: Sequence[Case], weights: Iterable[float], n: int) -> np.ndarray:
     """Σ weight L_xx. Cases that share a site share one evaluation."""
@@ -24,12 +26,12 @@ def weighted_hessian(cases: Sequence[Case], weights: Iterable[float], n: int) ->
 
 
 def convexified(K: np.ndarray) -> np.ndarray:
-    """K without its negative eigenvalues. Decisions that K does not couple stay uncoupled."""
+    """K without negative eigenvalues. Decisions that K does not couple stay uncoupled."""
     diagonal = np.diag(K)
     if np.count_nonzero(K) == np.count_nonzero(diagonal):
         return np.diag(np.maximum(diagonal, 0.0))
     labels = np.zeros(len(K), dtype=int)
-    if len(K) > 30:
+    if len(K) > LARGE:
         labels = csgraph.connected_components(K != 0, directed=False)[1]
     result = np.zeros_like(K)
     for label in range(labels.max() + 1):
@@ -38,7 +40,10 @@ def convexified(K: np.ndarray) -> np.ndarray:
         size = np.sqrt(np.abs(K[part]).max(axis=0, initial=0))
         balance = np.outer(size, size)
         eigenvalues, vectors = np.linalg.eigh(K[part] / balance)
-        result[part] = (vectors * np.maximum(eigenvalues, 0.0)) @ vectors.T * balance
+        if len(size) > LARGE and np.count_nonzero(K[part]) < len(size) ** 2 / 4:
+            result[part] = K[part] - np.diag(size**2) * min(eigenvalues[0], 0.0)
+        else:
+            result[part] = (vectors * np.maximum(eigenvalues, 0.0)) @ vectors.T * balance
     return result
 
 

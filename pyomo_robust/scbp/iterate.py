@@ -152,7 +152,8 @@ def activate(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Case]
         order = np.lexsort((-excess[violated], -np.round(excess[violated] / size, 1)))
         # A costly case climbs no further now: the subproblem may well leave it inactive.
         enough = (lambda _: np.inf) if kind(family) == "costly" else accuracy
-        for local in violated[order][: AT_ONCE[kind(family)]]:
+        most = max(AT_ONCE[kind(family)], sum(case.chi > 0 for case in iterate.of(family)))
+        for local in violated[order][:most]:
             new += attempt(enough, first_case, family, sites[nearest[local]], local, worst[local])
     return new
 

@@ -7,6 +7,7 @@ second-order correction mends the step. Or the step is simply too long.
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from pyomo_robust.scbp.step import Step
 
 ARMIJO = 1e-2
 MOST_BACKTRACKS = 8
+MOST_CORRECTIONS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class LineSearch:
         self.merit = Merit(step)
         self.promised = max(self.merit.decrease(step), 0.0)
         self.failure: EvaluationError | None = None
+        self.bend: Any = None  # the first second-order correction to d
         self.is_cheap = all(family.is_cheap for family in iterate.sites)
 
     def accuracy(self, case: Case, length: float = 1.0) -> float:
@@ -52,29 +55,17 @@ class LineSearch:
 
     def run(self, may_learn: bool) -> Move | list[Case] | None:
         """A move; or new cases, with which to propose again; or None if no step length serves."""
-        step = self.step
-        trial = self.trial(step, 1.0)
-        if move := self._accepted(trial, step, 1.0):
+        trial = self.trial(self.step, 1.0)
+        if move := self._accepted(trial, self.step, 1.0):
             # A poor step would shrink the trust region, so there the correction pays too.
             second = self._corrected(move.iterate) if move.ratio < 0.5 and self.is_cheap else None
             return second if second and second.ratio > move.ratio else self._extended(move)
         if trial is not None:
             if may_learn and (cuts := self._lessons(trial)):
                 return cuts
-            if move := self._corrected(trial):
+            if move := self._corrected(trial) or self._along_the_arc():
                 return move
-        length = self._shorter(trial, 1.0)
-        if step.plain is not None:  # only the QCQP's step is sure to descend (Theorem 2)
-            if np.abs(step.plain.d - step.d).max() > 0.3 * step.length:
-                length = min(1.0, length * step.length / max(step.plain.length, 1e-300))
-            step = step.plain
-            self.promised = max(self.merit.decrease(step), 0.0)
-        for _ in range(MOST_BACKTRACKS):
-            trial = self.trial(step, length)
-            if move := self._accepted(trial, step, length):
-                return replace(move, refused=self.step.length)
-            length = self._shorter(trial, length)
-        return None
+        return self._backtracked(self._shorter(trial, 1.0))
 
     def trial(self, step: Step, length: float) -> Iterate | None:
         """The iterate after this much of a step; None if it cannot be evaluated."""
@@ -95,14 +86,44 @@ class LineSearch:
             return None
 
     def _corrected(self, trial: Iterate) -> Move | None:
-        step = self.step
-        actual = np.array(upper_values(trial.cases[: len(step.values)]))
-        if len(actual) == 1 and self.iterate.cases[0].is_objective:
+        """The full step after second-order corrections: one, or a few if they are cheap."""
+        step, cases = self.step, self.iterate.cases
+        if len(cases) == 1 and cases[0].is_objective:
             return None  # a shift of the objective alone changes nothing
-        second = self.proposer.corrected(self.iterate, step, actual)
-        if not 0 < np.abs(second.d - step.d).max(initial=0) < 0.7 * step.length:
-            return None
-        return self._accepted(self.trial(second, 1.0), second, 1.0)
+        for _ in range(MOST_CORRECTIONS if self.is_cheap else 1):
+            actual = np.array(upper_values(trial.cases[: len(cases)]))
+            step = self.proposer.corrected(self.iterate, step, actual)
+            if not 0 < np.abs(step.d - self.step.d).max(initial=0) < 0.7 * self.step.length:
+                break
+            self.bend = step.d - self.step.d if self.bend is None else self.bend
+            shortfall, again = self._shortfall(trial, 1.0), self.trial(step, 1.0)
+            move = self._accepted(again, step, 1.0)
+            if move or again is None or self._shortfall(again, 1.0) > shortfall / 2:
+                return move
+            trial = again
+        return None
+
+    def _along_the_arc(self) -> Move | None:
+        """A shorter step that follows the bend: α Δx + α² times the correction."""
+        for length in (0.4, 0.15) if self.bend is not None else ():
+            step = replace(self.step, d=self.step.d + length * self.bend)
+            if move := self._accepted(self.trial(step, length), step, length):
+                return replace(move, refused=self.step.length)
+        return None
+
+    def _backtracked(self, length: float) -> Move | None:
+        step = self.step
+        if step.plain is not None:  # only the QCQP's step is sure to descend (Theorem 2)
+            if np.abs(step.plain.d - step.d).max() > 0.3 * step.length:
+                length = min(1.0, length * step.length / max(step.plain.length, 1e-300))
+            step = step.plain
+            self.promised = max(self.merit.decrease(step), 0.0)
+        for _ in range(MOST_BACKTRACKS):
+            trial = self.trial(step, length)
+            if move := self._accepted(trial, step, length):
+                return replace(move, refused=self.step.length)
+            length = self._shorter(trial, length)
+        return None
 
     def _extended(self, move: Move) -> Move:
         """A longer step, where making K convex has left the QCQP's far too short."""
@@ -133,9 +154,11 @@ class LineSearch:
         """The minimum of the parabola through what is known, within limits."""
         if trial is None:
             return length / 4
-        promised = length * self.promised
-        shortfall = self.merit(trial.cases) - self.merit.here + promised
-        return length * float(np.clip(promised / (2 * shortfall), 0.1, 0.5))
+        share = np.divide(length * self.promised, 2 * self._shortfall(trial, length))
+        return length * float(np.clip(np.nan_to_num(share), 0.1, 0.5))
+
+    def _shortfall(self, trial: Iterate, length: float) -> float:
+        return self.merit(trial.cases) - self.merit.here + length * self.promised
 
     def _lessons(self, trial: Iterate) -> list[Case]:
         """The trial's worst points, at the current decisions, where they correct the model."""

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_robust.lower.case import Case
 from pyomo_robust.scbp.hessian import BFGS, Exact, convexified
@@ -63,11 +64,11 @@ class Proposer:
             iterate = iterate.plus(new) if new else iterate
             self.scales.measure_rows(iterate.cases)
             step = self._step(iterate)
-            new = activate(iterate, step.dx, accuracy)
-            if not new:
+            for case, chi in zip(iterate.cases, step.chi):
+                case.chi = chi
+            self.clock.left()
+            if not (new := activate(iterate, step.dx, accuracy)):
                 break
-        for case, chi in zip(iterate.cases, step.chi):
-            case.chi = chi
         return iterate, step
 
     def _step(self, iterate: Iterate, tries: int = 4) -> Step:
@@ -192,8 +193,9 @@ class Proposer:
         )
 
     def _solve(self, data: Data) -> Step:
-        subproblem = Subproblem(data)
-        outcome = self.subsolver.solve(subproblem.model, self.clock.left())
+        with PauseGC():
+            subproblem = Subproblem(data)
+            outcome = self.subsolver.solve(subproblem.model, self.clock.left())
         if outcome.status == "time_limit":
             raise self.clock.expired()
         if not outcome.usable:

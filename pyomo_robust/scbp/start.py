@@ -1,7 +1,8 @@
 """The first iterate: decisions at which the model can be evaluated, and first worst cases."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -10,7 +11,7 @@ from pyomo.core import ConcreteModel, ConstraintList
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.startup import guesses
-from pyomo_robust.lower.case import Case, first_case
+from pyomo_robust.lower.case import Case, Undefined, first_case
 from pyomo_robust.lower.curvature import set_interval_lambdas
 from pyomo_robust.lower.domain import Site
 from pyomo_robust.lower.family import Family
@@ -23,28 +24,30 @@ from pyomo_robust.scbp.status import Clock, Condition, Stop
 from pyomo_robust.subsolvers import choose
 
 FIRST_PEAKS = 4
+POLE = 1e9
+ESCAPES = (-0.1, 0.1, -0.7, 0.7, -4.0, 4.0, -30.0, 30.0)  # in units of the decisions' sizes
 
 
 def start(problem: Problem, clock: Clock) -> Iterate:
     """The iterate at the model's values or, if it is undefined there, at the next best guess."""
     first_error: EvaluationError | None = None
-    fallback = None
+    fallback, spare = None, 6 if np.isnan(problem.values[problem.decisions]).any() else 2
     made_up = np.isnan(problem.values[problem.decisions]).any()
     for values in _candidates(problem, clock):
         clock.left()
         try:
-            values = problem.tightened(problem.with_states(values))
-            sites = {family: problem.anchor(family, values) for family in problem.families}
-            iterate = _first_cases(problem, values[problem.decisions], sites)
+            values, iterate = _begin(problem, values)
         except EvaluationError as error:
             first_error = first_error or error
             continue
         lower, upper = problem.state_bounds if made_up else (-np.inf, np.inf)
         states = values[problem.state_slots]
         sensible = ((states >= lower - 1e-6) & (states <= upper + 1e-6)).all()
-        if sensible and all(site.smooth is site.point for site in sites.values()):
-            return iterate
-        fallback = fallback or iterate
+        if sensible and all(site.smooth is site.point for site in iterate.sites.values()):
+            return _out_of_hole(problem, values, iterate, clock) if iterate.hole else iterate
+        fallback, spare = fallback or iterate, spare - 1
+        if not spare:
+            break
     if fallback:
         return fallback
     assert first_error
@@ -53,6 +56,32 @@ def start(problem: Problem, clock: Clock) -> Iterate:
         f"The model cannot be evaluated at its start: {problem.explain(first_error)}. "
         "Give start values, or bounds that keep it defined.",
     )
+
+
+def _begin(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, Iterate]:
+    values = problem.tightened(problem.with_states(values))
+    sites = {family: problem.anchor(family, values) for family in problem.families}
+    return values, _first_cases(problem, values[problem.decisions], sites)
+
+
+def _out_of_hole(problem: Problem, values: np.ndarray, iterate: Iterate, clock: Clock) -> Iterate:
+    """A start nearby at which the rows are defined on their whole sets, or else this one.
+
+    A function is steepest towards where it ends, so its gradient is the way to try.
+    """
+    assert iterate.hole
+    x, family, formulation = iterate.x, iterate.hole.family, problem.formulation
+    rows = slice(None) if iterate.hole.row is None else family.rows == iterate.hole.row
+    size = np.maximum(np.abs(x), 1.0)
+    way = np.nan_to_num(iterate.sites[family].gradient(rows)[0].sum(axis=0)) * size
+    for length in ESCAPES if way.any() else ():
+        clock.left()
+        moved, step = values.copy(), length * size * way / np.abs(way).max()
+        moved[problem.decisions] = np.clip(x + step, formulation.lower, formulation.upper)
+        with suppress(EvaluationError):
+            if not (other := _begin(problem, moved)[1]).hole:
+                return other
+    return iterate
 
 
 def _candidates(problem: Problem, clock: Clock) -> Iterator[np.ndarray]:
@@ -73,9 +102,10 @@ def _candidates(problem: Problem, clock: Clock) -> Iterator[np.ndarray]:
         yield at(inside)
     if len(problem.state_slots):
         yield from _nominally_feasible(problem, clock)
-    open_to_guess = missing | (given == 0)
-    for guess in islice(guesses(lower, upper), 6 if open_to_guess.any() else 0):
-        yield at(np.where(open_to_guess, guess, inside))
+    # Start values that were given are the last to be given up.
+    for chosen in dict.fromkeys([tuple(missing | (given == 0)), (True,) * len(given)]):
+        for guess in islice(guesses(lower, upper), 6 if any(chosen) else 0):
+            yield at(np.where(chosen, guess, inside))
 
 
 def _nominally_feasible(problem: Problem, clock: Clock) -> Iterator[np.ndarray]:
@@ -110,7 +140,14 @@ def _first_cases(problem: Problem, x: np.ndarray, sites: dict[Family, Site]) -> 
         for local in np.flatnonzero(~np.isfinite(site.point.F)).tolist():
             Case(family, local, site)  # raises, with the row's name
         cases += _recalled(problem, family, site) or _found(family, site, _roughly)
-    return widen(Iterate(x, cases, sites), _roughly).plus([])
+    iterate = widen(Iterate(x, cases, sites), _roughly).plus([])
+    for case in iterate.cases:
+        # An ascent that runs up a pole ends at a value out of all proportion.
+        if case.H > POLE * (1 + abs(sites[case.family].point.F[case.local])):
+            return replace(
+                iterate, hole=Undefined(case.family, case.row, case.params, "has a pole")
+            )
+    return iterate
 
 
 def _found(family: Family, site: Site, accuracy: Accuracy) -> list[Case]:
@@ -183,9 +220,6 @@ def _revived(family: Family, local: int, site: Site, kept: _Kept) -> Case:
         q = np.concatenate([site.x, domain.params(site.x, t)])
         point = site.point.resumed(q, kept.states)
         # The old states may lie on a branch that the new nominal ones do not continue.
-        predicted, slots = site.point.predicted(q), family.system.state_slots
-        miss, way = (
-            np.linalg.norm((predicted - v)[slots]) for v in (point.values, site.point.values)
-        )
-        site = Site(domain, site.x, t, point) if miss <= way / 2 else site.moved(site.x, t, domain)
+        follows = site.point.foresees(point.values)
+        site = Site(domain, site.x, t, point) if follows else site.moved(site.x, t, domain)
     return settle(Case(family, local, site, kept.is_cut, kept.chi).differentiated(), _roughly)
