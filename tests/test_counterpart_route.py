@@ -1,11 +1,11 @@
 """What `solve_directly` takes, what it reports, and how it copes with awkward numbers."""
 
-import io
 import itertools
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from modelling import printed
 
 import pyomo_robust as ro
 from pyomo_robust.counterpart.route import solve_directly
@@ -107,14 +107,10 @@ def test_no_time_left():
 
 
 def test_the_model_is_not_touched():
-    def printed():
-        m.pprint(ostream=(text := io.StringIO()))
-        return text.getvalue()
-
     m = portfolio.build(5)
-    before = printed()
+    before = printed(m)
     assert direct(m).status == "optimal"
-    assert printed() == before
+    assert printed(m) == before
 
 
 def test_multipliers_are_the_slopes_of_the_optimal_value():

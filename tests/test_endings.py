@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import replace
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from modelling import solve
@@ -215,7 +216,7 @@ def test_a_start_with_a_pole_in_the_set():
 
 
 def test_a_large_offset_costs_little_accuracy():
-    m = model(lambda m, x, w: (x - 1e9 + 0.1 * w[0]) ** 2 <= 1, start=1e9)
+    m = model(lambda m, x, w: (x - 1e9 + 0.1 * w[0]) ** 2 <= 1, start=1e9, cost=lambda x: x - 1e9)
     assert solves(m).bound <= 1e-6
     assert m.x.value - 1e9 == pytest.approx(-0.9, abs=1e-4)
 
@@ -271,3 +272,37 @@ def test_a_convex_function_on_a_budget_is_worst_at_the_best_vertex():
     rest = [a * (0.1 / a**3) ** 4 for a in weights]
     gains = sorted(a * (1 + 0.1 / a**3) ** 4 - r for a, r in zip(weights, rest))
     assert ro.analyze(m)[m.limit].value == pytest.approx(sum(rest) + sum(gains[-3:]) - 1)
+
+
+@pytest.mark.parametrize(
+    "height, params",
+    [
+        (lambda w: 1 - pyo.sqrt(abs(w[0] - 0.3)), 1),
+        (lambda w: pyo.exp(-abs(w[0] - 0.3) - abs(w[1] + 0.2) - abs(w[0] + w[2])), 3),
+    ],
+)
+def test_a_worst_case_on_a_kink(height, params):
+    m = model(lambda m, x, w: height(w) <= x, params=params)
+    assert solves(m).guarantee == "proved"
+    assert m.x.value == pytest.approx(1, abs=2e-6)
+
+
+def test_an_infinite_slope_on_the_whole_edge_of_the_set():
+    m = model(lambda m, x, w: w[0] - pyo.sqrt(1 - w[0] ** 2 - w[1] ** 2) <= x, params=2)
+    m.limit.uncertainty = ro.Ball(m.w)
+    solves(m)
+    assert m.x.value == pytest.approx(1, abs=1e-6)
+
+
+def test_many_hills_in_thirty_dimensions():
+    """No proof reaches this, and no sample comes near the top."""
+    waves = [(2 + k % 5, k) for k in range(30)]
+    grid = np.linspace(-1, 1, 20001)
+    top = np.mean([(np.sin(a * grid + b) + 0.3 * grid).max() for a, b in waves])
+
+    def limit(m, x, w):
+        return pyo.exp(sum(pyo.sin(a * w[b] + b) + 0.3 * w[b] for a, b in waves) / 30) <= x
+
+    m = model(limit, params=30)
+    solves(m)
+    assert m.x.value == pytest.approx(math.exp(top), abs=1e-5)

@@ -68,8 +68,9 @@ def test_reactor(order, cost):
 
 def test_a_quadratic_rule_is_at_least_as_good():
     m = reactor.build(2)
-    solve(m)
+    modelling.solve(m)  # the rule is not unique, and the proof may not cross a 0/0 in the log-mean
     assert 9774.58 < pyo.value(m.cost) <= 9855.96
+    assert ro.validate(m).violation_rate == 0
 
 
 def test_reactor_without_start_values():

@@ -169,19 +169,21 @@ def test_the_dual_qcqp_solves_the_primal_min_max_problem(seed, kind):
     # Leave the limit a little room, and let the objective push against it.
     limit = replace(limit, constant=limit.constant - primal_value(limit, 0 * step.dx) - 0.1)
     objective = replace(objective, L_x=objective.L_x / 10 - 40 * limit.L_x)
+    control.proposer.K, control.proposer.price = np.diag([1.0, 2.0, 3.0]), 1e4
     data = control.proposer.data(iterate, [objective, limit])
     subproblem = Subproblem(data)
     dx = subproblem.read(choose("clarabel").solve(subproblem.model)).d * data.unit
 
     expected = optimize.minimize(
-        lambda dx: objective.L_x @ dx + dx @ data.K @ dx / 2,
+        lambda dx: (objective.L_x @ dx + dx @ data.K @ dx / 2) / 100,
         0 * dx,
         bounds=list(zip(-data.unit, data.unit)),
         constraints={"type": "ineq", "fun": lambda dx: -primal_value(limit, dx)},
         method="SLSQP",
         tol=1e-10,
     )
-    assert dx == pytest.approx(expected.x, abs=2e-3)
+    assert expected.success
+    assert dx == pytest.approx(expected.x, abs=5e-4)
     assert [limit.at(dx)[0], primal_value(limit, dx)] == pytest.approx([0, 0], abs=1e-7)
 
 

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from modelling import printed
 from pyomo import dae
 
 import pyomo_robust as ro
@@ -25,12 +26,6 @@ def close_figures():
 
 def line(ax, start):
     return next(each for each in ax.lines if each.get_label().startswith(start))
-
-
-def printed(m):
-    stream = io.StringIO()
-    m.pprint(ostream=stream)
-    return stream.getvalue()
 
 
 def svg(ax):

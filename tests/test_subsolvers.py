@@ -144,6 +144,7 @@ def test_a_failure_is_a_status_and_leaves_no_trace(route, capfd, caplog):
     m.clash = pyo.Constraint(expr=m.x[0] + m.x[2] <= 0)
     before = list(m.component_map())
     capfd.readouterr()
+    caplog.clear()
     with caplog.at_level(logging.WARNING):
         assert route.solve(m).status == "infeasible"
         m.clash.deactivate()

@@ -10,17 +10,12 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from modelling import printed
 
 import pyomo_robust as ro
 from pyomo_robust.examples import knapsack, paper, pyomo_dae
 
 SCALES = [0, 0.25, 1, 2]
-
-
-def printed(m):
-    stream = io.StringIO()
-    m.pprint(ostream=stream)
-    return stream.getvalue()
 
 
 def with_local_rules():

@@ -1,12 +1,12 @@
 """The transformations: what they all promise, and each against a closed form."""
 
-import io
 import math
 import pickle
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from modelling import printed
 from pyomo import dae
 from scipy.optimize import brentq, minimize_scalar
 
@@ -24,11 +24,6 @@ def apply(name, m, **options):
 
 def create(name, m, **options):
     return pyo.TransformationFactory(f"robust.{name}").create_using(m, **options)
-
-
-def printed(component):
-    component.pprint(ostream=(text := io.StringIO()))
-    return text.getvalue()
 
 
 def optimum(m, solver="scbp_ipopt"):

@@ -16,7 +16,7 @@ from pyomo_robust.formulation.problem import Epigraph, Row
 from pyomo_robust.formulation.relations import leaves_of
 
 FEW = 2  # up to this many terms are always split by sign
-MOST_ROWS = 64
+MOST_ROWS = 512
 
 
 def remove_abs(row: Row, varies: Callable[[Any], bool], epigraphs: list[Epigraph]) -> list[Row]:
@@ -40,7 +40,11 @@ def remove_abs(row: Row, varies: Callable[[Any], bool], epigraphs: list[Epigraph
             if id(inner) not in is_moving:
                 epigraphs.append(_epigraph(row, inner))
                 rest.append(factor * epigraphs[-1].variable)
-        choices = [(c * e, -c * e) if split else (c * abs(e),) for c, e in moving]
+        # Plain products, unsimplified, give all the rows one shape.
+        choices = [
+            [EXPR.ProductExpression((sign * c, e)) for sign in (1, -1)] if split else [c * abs(e)]
+            for c, e in moving
+        ]
         rows = [replace(row, left=sum([*rest, *signed]), right=0) for signed in product(*choices)]
         (waiting if split else done).extend(rows)
     return done

@@ -1,6 +1,6 @@
 """One lower-level problem, max over t of H = F + λ̄ gap(t), at its current point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -86,7 +86,8 @@ class Case:
     @cached_property
     def size(self) -> float:
         """The size of the terms in H."""
-        return abs(self.H) + self.site.smooth.terms(self.local)
+        params = self.family.system.inputs[len(self.site.x) :]
+        return abs(self.H) + self.site.smooth.terms(self.local, params)
 
     @cached_property
     def magnitude(self) -> float:
@@ -180,35 +181,37 @@ def ascend(case: Case, tolerance: float, level: float = -np.inf) -> Case:
     A case that stays far below `level` need not be as exact. One that is stuck at a kink becomes a
     cut.
     """
-    for _ in range(MOST_ASCENT_STEPS if case.moves and tolerance < np.inf else 0):
+    if not case.moves or tolerance == np.inf:
+        return case
+    length = 1.0
+    for _ in range(MOST_ASCENT_STEPS):
         enough = max(tolerance, ROUNDING * case.magnitude, 0.3 * (level - case.value))
-        if case.excess > enough:
-            higher = _climb(case, case.step.dt, case.step.value)
-            if higher is None and case.qp.uphill is None:
-                case.is_cut, case.excess = True, 0.0
-        else:
-            higher = None
+        higher, is_top = None, case.excess <= enough
+        if not is_top:
+            higher, length = _climb(case, min(1.0, 8 * length))
         if higher is None and case.qp.uphill is not None:
-            higher = _leave_saddle(case, case.qp.uphill, enough)
+            higher, length = _leave_saddle(case, case.qp.uphill, enough), 1.0
         if higher is None:
             break
-        case = higher
-    return case
+        case, is_top = higher, False
+    # Its QP promises a gain that is not there, and would mislead the upper level.
+    return case if is_top else replace(case, is_cut=True)
 
 
-def _climb(case: Case, dt: np.ndarray, gain: float) -> Case | None:
-    length = 1.0
-    while length > 1e-9:
+def _climb(case: Case, length: float) -> tuple[Case | None, float]:
+    """A higher point along the lower QP's step, and the share of that step which reaches it."""
+    dt, gain = case.step.dt, case.step.value
+    while length > 1e-12:
         try:
             trial = case.moved(case.site.x, length * dt)
             rise = trial.H - case.H
             if rise >= 0.01 * length * gain - ROUNDING * case.magnitude * (length == 1):
-                return trial.differentiated()
+                return trial.differentiated(), length
             # The top of the parabola through both ends, within limits.
             length *= np.clip(gain * length / (2 * gain * length - rise), 0.1, 0.5)
         except EvaluationError:
             length *= 0.25
-    return None
+    return None, length
 
 
 def _leave_saddle(case: Case, direction: np.ndarray, enough: float) -> Case | None:

@@ -7,7 +7,7 @@ from pyomo_robust.lower.case import Case
 from pyomo_robust.lower.domain import Domain, Site
 from pyomo_robust.sets import geometry
 
-MOST_EXCHANGES = 20
+MOST_SWEEPS = 8
 
 
 def _values(site: Site, domain: Domain, local: int, points: np.ndarray) -> np.ndarray:
@@ -43,15 +43,26 @@ def by_secants(center: Site, local: int) -> list[np.ndarray]:
     return [geometry.maximize_linear(region, slopes)]
 
 
-def by_reflections(case: Case) -> list[np.ndarray]:
-    """A worse point than the case's, from turning the sign of one coordinate after another."""
-    domain, region = case.site.domain, case.site.domain.given
-    t, best, found = case.t[: region.dim], case.F + 1e-9 * case.magnitude, []
-    for _ in range(MOST_EXCHANGES):
-        points = _inside(domain, t * (1 - 2 * np.eye(region.dim)))
+def by_coordinates(case: Case, levels: int) -> list[np.ndarray]:
+    """A worse point than the case's, from scanning each coordinate with the others held.
+
+    Each is tried at its mirror image, and at this many levels across the set.
+    """
+    domain, dim = case.site.domain, case.site.domain.given.dim
+    t, best, found = case.t[:dim], case.F + 1e-9 * case.magnitude, []
+    for _ in range(MOST_SWEEPS):
+        grid = np.column_stack([-t, np.tile(np.linspace(-1, 1, levels), (dim, 1))])
+        points = np.tile(t, (*grid.shape, 1))
+        points[np.arange(dim), :, np.arange(dim)] = grid
+        points = _inside(domain, points.reshape(-1, dim))
         values = _values(case.site, domain, case.local, points)
         if values.max() <= best:
             break
+        # All the improvements at once are best if the coordinates hardly interact.
+        table = values.reshape(grid.shape)
+        together = np.where(table.max(axis=1) > best, grid[np.arange(dim), table.argmax(axis=1)], t)
+        points = np.vstack([points, _inside(domain, together[None])])
+        values = np.append(values, _values(case.site, domain, case.local, points[-1:]))
         t, best = points[values.argmax()], values.max()
         found = [t]
     return found

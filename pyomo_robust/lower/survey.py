@@ -24,7 +24,7 @@ from pyomo_robust.lower.domain import Domain, Site
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.search import FULL, THOROUGH, Scan, scan
-from pyomo_robust.lower.starts import along_curvature, by_reflections, by_secants
+from pyomo_robust.lower.starts import along_curvature, by_coordinates, by_secants
 from pyomo_robust.parallel import Pool
 
 MOST_ROUNDS = 30  # of a proof that finds a worse point, from which the search goes on
@@ -181,14 +181,15 @@ class Survey:
     def _climb_further(self, local: int) -> None:
         """Where no proof backs the sample up, try the starts that it is too thin to hold."""
         domain, dim = self.center.domain, self.center.domain.given.dim
-        if dim < 3:
+        if dim < 2:
             return
         starts = along_curvature(self.center, local)
-        affordable = 2 * dim * self.family.system.work <= THOROUGH[0]
-        for t in starts + (by_secants(self.center, local) if affordable else []):
+        each = THOROUGH[0] // (dim * self.family.system.work)  # points for each coordinate
+        for t in starts + (by_secants(self.center, local) if each >= 2 else []):
             self.cases += self._started(self._case, local, domain, t)
         top = max((case for case in self.cases if case.local == local), key=lambda case: case.H)
-        for t in by_reflections(top) if affordable and len(top.t) else ():
+        levels = min(each - 1, 33) if top.site.domain.given.is_simple else 0
+        for t in by_coordinates(top, levels) if each >= 2 and len(top.t) else ():
             self.cases += self._started(self._case, local, top.site.domain, t)
 
     def _targets(self) -> tuple[np.ndarray, np.ndarray]:

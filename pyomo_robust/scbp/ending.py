@@ -155,7 +155,8 @@ class Ending:
         for case in iterate.cases if survey is None else survey.cases:
             if case.is_objective or case.is_equality or case.row in self.excused:
                 continue
-            offset, least = case.family.offsets[case.local], BACK_OFF * case.magnitude
+            offset = case.family.offsets[case.local]
+            least = BACK_OFF * min(case.magnitude, 1e3 * case.size)
             if survey is None:
                 if not offset and least > 0.1 * self.options.feasibility_tol and case.H > -least:
                     margins[case.family, case.local] = least
@@ -218,8 +219,8 @@ class Ending:
             )
         raise Stop(
             Condition.minStepLength,
-            f"No step makes progress, and the KKT error is {error:.2g}. The model may have a kink "
-            "or be degenerate here: try another start, a smooth form, or a larger tol.",
+            f"No step makes progress, and the KKT error is {error:.2g}. The model may have a kink, "
+            "or its states a fold, here: try another start, a smooth form, or a larger tol.",
         )
 
     def _solution(self, iterate: Iterate, surveys: list[Survey], error: float) -> Solution:

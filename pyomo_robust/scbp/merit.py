@@ -91,6 +91,8 @@ def kkt_error(
             taken = term.qp is not None and dt is not None and np.abs(dt).max() <= 1e-5
             gradient += chi * (term.L_x + dt @ term.L_tx if taken else term.L_x)
             terms += np.abs(chi * term.L_x)
+            # Next to a fold or a pole the magnitude is huge, and must not excuse a real gap.
+            noise = min(noise, 1e-8 * np.abs(term.L_x) @ scales.x + ROUNDING * abs(case.H))
             gap += abs(chi) * max(abs(level) + case.excess - noise, 0.0)
 
     size = scales.objective(objective)

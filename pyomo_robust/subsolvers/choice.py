@@ -77,6 +77,8 @@ class Subsolver:
         with _silence():
             try:
                 outcome = external.run(self.solver, model, time_limit, self.options)
+                if outcome.status == "failed" and self.options:  # they may ask for too much
+                    outcome = external.run(self.solver, model, time_limit, {})
             except external.Undecided:
                 return self._decide(model, time_limit)
         return _with_every_dual(outcome, model)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from pyomo.common.collections import ComponentMap, ComponentSet
@@ -142,9 +143,13 @@ def _run_legacy(
         if hasattr(solver, "set_instance"):  # persistent
             solver = type(solver)()
             solver.set_instance(model)
-        results = solver.solve(
-            model, load_solutions=False, suffixes=suffixes, options=options, **limit
-        )
+        solve = partial(solver.solve, model, load_solutions=False, options=options, **limit)
+        try:
+            results = solve(suffixes=suffixes)
+        except Exception:
+            if not suffixes:
+                raise
+            results = solve(suffixes=[])  # Gurobi can solve a QCQP, and yet fail on its duals
     condition = results.solver.termination_condition
     said = results.solver.message
     message = said.replace("\\x3a", ":") if isinstance(said, str) else str(condition)
