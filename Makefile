@@ -6,6 +6,8 @@ OLDEST_PYOMO = $(shell sed -n 's/^ *pyomo>=//p' setup.cfg)
 # Tests run side by side, and threads of the linear algebra would only get in their way.
 PYTEST = PATH="$(CURDIR)/$(BIN):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
+NUMERICAL = notebooks parallel rope sip upper_level mathematics endings geometry intervals proof* plots
+
 .PHONY: rope test test-oldest lint docs bench check-install clean
 
 rope: .venv/core
@@ -14,11 +16,11 @@ rope: .venv/core
 test: .venv/test
 	$(PYTEST)
 
-# The same tests, with the oldest Pyomo that setup.cfg allows ahead of the newest on the path.
+# The tests that meet Pyomo, with the oldest version that setup.cfg allows first on the path.
 test-oldest: .venv/test .venv/oldest
 	PYTHONPATH="$(CURDIR)/.venv/oldest" $(BIN)/python -c \
 		"import pyomo.version as v; assert v.version == '$(OLDEST_PYOMO)', v.version"
-	PYTHONPATH="$(CURDIR)/.venv/oldest" $(PYTEST) --ignore tests/test_notebooks.py
+	PYTHONPATH="$(CURDIR)/.venv/oldest" $(PYTEST) $(NUMERICAL:%=--ignore-glob="tests/test_%.py")
 
 lint: .venv/lint
 	$(BIN)/ruff check .

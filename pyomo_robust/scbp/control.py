@@ -14,6 +14,7 @@ from pyomo_robust.scbp.iterate import Iterate, prune, settle, widen
 from pyomo_robust.scbp.line_search import LineSearch, Move
 from pyomo_robust.scbp.merit import Merit, kkt_error
 from pyomo_robust.scbp.options import Options
+from pyomo_robust.scbp.progress import Progress
 from pyomo_robust.scbp.proposal import Proposer
 from pyomo_robust.scbp.scales import Scales
 from pyomo_robust.scbp.status import Clock, Condition, Stop
@@ -22,8 +23,6 @@ from pyomo_robust.subsolvers import choose
 
 LEAST_RADIUS, MOST_RADIUS = 1e-12, 100.0
 MOST_LESSONS = {True: 6, False: 2}  # subproblems with new cuts in one iteration, if cheap or not
-MOST_FAILURES = 3  # line searches in a row
-MOST_IDLE = 5  # iterations that neither lower the merit function nor halve the KKT error
 DIVERGED = 1e15
 
 
@@ -42,15 +41,11 @@ class Control:
         start = np.abs(np.nan_to_num(problem.values[problem.decisions]))
         self.horizon = np.maximum(DIVERGED, 1e6 * start)
         self.iterations = self.returns = 0
-        self.good_steps = 1
+        self.good_steps, self.is_polishing = 1, False
         self.failure: EvaluationError | None = None
         self._prepared: np.ndarray | None = None
         self._objective = 0.0
-        self._forget_trouble()
-
-    def _forget_trouble(self) -> None:
-        self.lessons = self.failures = self.idle = 0
-        self.least_error = self.shortest = np.inf
+        self.lessons, self.progress = 0, Progress()
 
     def tolerance(self, case: Case) -> float:
         """By how much this case's row may be violated in the end."""
@@ -129,34 +124,34 @@ class Control:
     def has_diverged(self, iterate: Iterate) -> bool:
         return bool((np.abs(iterate.x) > self.horizon).any()) or iterate.objective < -1e40
 
-    def is_stuck(self) -> bool:
-        return self.failures >= MOST_FAILURES or self.idle >= MOST_IDLE
-
     def is_least_infeasible(self, step: Step) -> bool:
         """Whether the step is elastic at any price, and cannot lessen the violation."""
         if not (step.is_elastic and self.proposer.at_top_price):
             return False
         merit = Merit(step)
         reach = min(self.proposer.radius, 1.0) if step.length > 0.99 else 1.0
-        return self.is_stuck() or merit.decrease(step) <= 1e-7 * reach * merit.violation(
+        return self.progress.is_stuck or merit.decrease(step) <= 1e-7 * reach * merit.violation(
             step.values
         )
 
     def has_stopped(self, iterate: Iterate, step: Step, error: float) -> bool:
         """Whether the iteration has converged, or can go no further."""
-        if error < self.least_error / 2:
-            self.least_error, self.idle = error, 0
+        self.progress.note_error(error)
         if error <= self.options.tol and not self.violated(iterate):
             return True
-        return self.is_stuck() or self.has_diverged(iterate) or self.is_least_infeasible(step)
+        return (
+            self.progress.is_stuck or self.has_diverged(iterate) or self.is_least_infeasible(step)
+        )
 
     def resume(self, outcome: Iterate | Move) -> tuple[Iterate, Move | None]:
         """Go on after a stop: with new cases, or from a better point."""
         self.returns += 1
         if self.returns > self.options.max_iter + 20:
             raise self._out_of_iterations()
-        self._forget_trouble()
-        self.proposer.radius = max(self.proposer.radius, 0.1)
+        self.lessons, self.progress = 0, Progress()
+        # A move at the level of rounding would be lost in a subproblem of the usual size.
+        self.proposer.radius = 1e-8 if self.is_polishing else max(self.proposer.radius, 0.1)
+        self.is_polishing = False
         if isinstance(outcome, Iterate):
             return outcome, None
         self._count()
@@ -177,26 +172,19 @@ class Control:
             return iterate.plus(outcome), None
         self.lessons = 0
         if outcome is None:
-            self.failures += 1
+            self.progress.failures += 1
             self._set_radius(self.proposer.radius * step.length * 1e-3)
             cases = [settle(case, self.finest) for case in iterate.cases]
             return widen(Iterate(iterate.x, cases, iterate.sites), self.finest).plus([]), None
         self._count()
-        self.failures = 0
-        gain = search.merit.here - search.merit(outcome.iterate.cases)
-        slight = search.merit.noise + 0.1 * self.options.tol * self.scales.objective(
-            self._objective
-        )
         self._adapt(outcome)
-        # Rounding can hide the gain of steps that still close in on a solution.
-        taken = self.proposer.last_length
-        closing = (
-            outcome.step.length < 0.9
-            and outcome.length == 1
-            and 1e-10 < taken < 0.9 * self.shortest
+        gain = search.merit.here - search.merit(outcome.iterate.cases) - search.merit.noise
+        self.progress.note_step(
+            has_gained=gain > 0.1 * self.options.tol * self.scales.objective(self._objective),
+            length=self.proposer.last_length,
+            is_free=outcome.step.length < 0.9 and outcome.length == 1,
+            objective=outcome.iterate.objective,
         )
-        self.shortest = taken if gain > slight else min(self.shortest, taken)
-        self.idle = 0 if gain > slight or closing else self.idle + 1
         return prune(self._inherit(iterate, outcome)), outcome
 
     def _inherit(self, iterate: Iterate, move: Move) -> Iterate:

@@ -147,24 +147,24 @@ class Ending:
         return True
 
     def _back_off(self, iterate: Iterate, survey: Survey | None = None) -> bool:
-        """Keep a distance from limits whose rounding error alone could exceed the tolerance.
+        """Keep a distance from limits whose rounding error alone is above the tolerance.
 
-        With a survey, widen that distance for the rows that it has failed to prove.
+        That is for rows which rounding leaves violated or, given a survey, which it has not proved.
         """
-        margins = {}
+        margins, tolerance = {}, self.options.feasibility_tol
         for case in iterate.cases if survey is None else survey.cases:
             if case.is_objective or case.is_equality or case.row in self.excused:
                 continue
-            offset = case.family.offsets[case.local]
             least = BACK_OFF * min(case.magnitude, 1e3 * case.size)
-            if survey is None:
-                if not offset and least > 0.1 * self.options.feasibility_tol and case.H > -least:
-                    margins[case.family, case.local] = least
-            elif case.family.is_cheap and np.isinf(survey.bounds[case.local]):
-                if 0 < offset < 1e3 * least:
-                    margins[case.family, case.local] = 100 * offset
+            margin = max(least, 100 * case.family.offsets[case.local])
+            if least < 0.1 * tolerance or margin > 2e4 * least or case.H < -margin:
+                continue
+            unproved = survey and case.family.is_cheap and np.isinf(survey.bounds[case.local])
+            if unproved or case.H > 0.1 * tolerance:
+                margins[case.family, case.local] = margin
         for (family, local), margin in margins.items():
             family.offsets[local] = margin
+        self.control.is_polishing = bool(margins)
         return bool(margins)
 
     def _tightened(self, iterate: Iterate) -> Iterate:

@@ -1,6 +1,8 @@
 """Sequential convex bilevel programming (Houska & Diehl, Math. Program. 2012).
 
-Equation numbers in this package are the paper's. docs/method.md defines the symbols.
+Equation numbers in this package are the paper's. docs/method.md defines the symbols. The
+lower QP is in `lower/qp.py`, the dual QCQP in `subproblem.py`, the merit function and the KKT error
+in `merit.py`, and the search of the whole sets in `lower/survey.py`.
 """
 
 from collections.abc import Iterator
