@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+import pyomo.version
 import pytest
 from pyomo.common.collections import ComponentMap
 from pyomo.dae import ContinuousSet
@@ -101,9 +102,11 @@ def test_values_are_read_each_time_and_arrays_are_copied(m):
 def test_time_grid_is_expanded_when_read():
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 1))
-    m.w = pyo.Param(m.t, initialize=lambda m, t: t, mutable=True)
-    m.size = pyo.Param(m.t, initialize=lambda m, t: 2 * t, mutable=True)
-    m.pair = pyo.Param(m.t, [1, 2], initialize=5, mutable=True)
+    # Before Pyomo 6.11, only a default reaches the points that the discretisation adds.
+    how = "initialize" if pyomo.version.version_info >= (6, 11) else "default"
+    m.w = pyo.Param(m.t, mutable=True, **{how: lambda m, t: t})
+    m.size = pyo.Param(m.t, mutable=True, **{how: lambda m, t: 2 * t})
+    m.pair = pyo.Param(m.t, [1, 2], mutable=True, **{how: 5})
     sets = Box(m.w, half_width=m.size), Box(m.pair[:, 2], half_width=[1, 2, 3])
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=2)
     assert upper(sets[0]) == [0, 1.5, 3]

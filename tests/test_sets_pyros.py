@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyomo.environ as pyo
+import pyomo.version
 import pytest
 from pyomo.contrib import pyros
 
@@ -46,7 +47,7 @@ def test_cardinality_in_both_directions_and_cut(down, least):
     theirs = pyros.CardinalitySet(
         [0, 0], gamma=1.5, positive_deviation=[2, 1], negative_deviation=down
     )
-    cut = pyros.IntersectionSet(theirs, pyros.BoxSet([(-9, 1), (-9, 9)]))
+    cut = pyros.IntersectionSet(a=theirs, b=pyros.BoxSet([(-9, 1), (-9, 9)]))
     for each, most in ((theirs, 2.5), (cut, 2)):
         r = from_pyros(m.w, each).pieces()[0].region
         g = r.dense.sum(axis=0)
@@ -57,7 +58,9 @@ def test_cardinality_in_both_directions_and_cut(down, least):
 @pytest.mark.skipif(not hasattr(pyros, "CartesianProductSet"), reason="old PyROS")
 def test_product_with_scenarios():
     m = params(3)
-    theirs = pyros.CartesianProductSet(pyros.DiscreteScenarioSet([[4], [5]]), SETS["box"]())
+    factors = [pyros.DiscreteScenarioSet([[4], [5]]), SETS["box"]()]
+    product = pyros.CartesianProductSet
+    theirs = product(*factors) if pyomo.version.version_info >= (6, 11) else product(factors)
     assert [list(p.region.upper) for p in from_pyros(m.w, theirs).pieces()] == [
         [4, 1, 3],
         [5, 1, 3],

@@ -1,6 +1,6 @@
 """Walk Pyomo expressions, once, into a `Program`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from typing import Any
 
@@ -274,19 +274,28 @@ class Walker:
 
     def _slots_in(self, root: Any) -> list[int]:
         """The slots of the leaves of an expression that is not compiled. New ones get a slot."""
-        slots, stack, seen = [], [root], set()
-        while stack:
-            node = stack.pop()
-            if id(node) in seen or not hasattr(node, "is_expression_type"):
-                continue
-            seen.add(id(node))
-            if node.is_expression_type():
-                if node.is_named_expression_type():
-                    self.named[id(node)] = (node, node.arg(0))
-                stack += node.args
+        slots = []
+        for node in nodes_of(root):
+            if node.is_named_expression_type():
+                self.named[id(node)] = (node, node.arg(0))
             elif node.is_variable_type() or node.is_parameter_type():
                 slots.append(self.slot(node))
         return slots
+
+
+def nodes_of(root: Any) -> Iterator[Any]:
+    """Each Pyomo object in an expression, once, however deep or often it stands there."""
+    stack, seen = [root], set()
+    while stack:
+        node = stack.pop()
+        if id(node) in seen or not hasattr(node, "is_expression_type"):
+            continue
+        seen.add(id(node))
+        yield node
+        if node.is_expression_type():
+            stack += node.args
+        elif node.is_parameter_type():
+            stack.append(getattr(node, "_value", None))  # `set_value` lets it hold an expression
 
 
 def number_of(expr: Any) -> float:

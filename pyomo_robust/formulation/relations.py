@@ -10,7 +10,7 @@ from pyomo.core.base import Reals
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_robust.errors import RobustModelError
-from pyomo_robust.evaluation.walker import number_of
+from pyomo_robust.evaluation.walker import nodes_of, number_of
 from pyomo_robust.formulation.problem import Row
 from pyomo_robust.modeling.constraint import RobustConstraintData
 from pyomo_robust.modeling.objective import RobustObjectiveData
@@ -93,20 +93,7 @@ def bound_rows(variable: Any) -> list[Row]:
 
 def leaves_of(expr: Any) -> list[Any]:
     """The variables and mutable parameters in an expression, each once."""
-    found, seen, stack = [], set(), [expr]
-    while stack:
-        node = stack.pop()
-        if id(node) in seen or not hasattr(node, "is_expression_type"):
-            continue
-        seen.add(id(node))
-        if node.is_expression_type():
-            stack += node.args
-        elif node.is_variable_type():
-            found.append(node)
-        elif node.is_parameter_type():
-            found.append(node)
-            stack.append(getattr(node, "_value", None))  # `set_value` lets it hold an expression
-    return found
+    return [node for node in nodes_of(expr) if node.is_variable_type() or node.is_parameter_type()]
 
 
 def has_symbolic_bound(variable: Any) -> bool:
