@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
 from multiprocessing import TimeoutError, get_context
 from typing import Any
@@ -24,15 +25,20 @@ class Timing:
     answer: float
 
 
-def race(repeats: int, *makers: Callable[[], Callable[[], float]]) -> list[Timing]:
-    """Time the calls that the makers prepare, in turns, each on a model of its own."""
+def race(
+    repeats: int, *makers: Callable[[], Callable[[], float]], quiet: bool = False
+) -> list[Timing]:
+    """Time the calls that the makers prepare, in turns, each on a model of its own.
+
+    `quiet` swallows what they print. It must not be used while worker processes start.
+    """
     times: list[list[float]] = [[] for _ in makers]
     answers = [0.0] * len(makers)
     for _ in range(repeats):
         for k, make in enumerate(makers):
             call = make()
             gc.collect()
-            with capture_output(capture_fd=True):
+            with capture_output(capture_fd=True) if quiet else nullcontext():
                 started = time.perf_counter()
                 answers[k] = call()
                 times[k].append(time.perf_counter() - started)

@@ -94,8 +94,8 @@ def second() -> None:
 
 def rsome() -> None:
     makers = (lambda: robust(portfolio.build(1000, "ball")), lambda: RsomePortfolio(1000))
-    race(1, *makers)
-    ours, theirs = race(15, *makers)
+    race(1, *makers, quiet=True)
+    ours, theirs = race(31, *makers, quiet=True)
     agree("the portfolio", ours.answer, theirs.answer, 1e-6)
     report("portfolio of 1,000 assets / RSOME with ECOS", ours.seconds, theirs.seconds, 1)
 

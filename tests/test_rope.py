@@ -142,3 +142,15 @@ def test_the_command_prints_log_cost_and_worst_cases(capsys):
     printed = capsys.readouterr().out
     assert "kkt" in printed and "Robust cost: 0.0771869" in printed
     assert "Worst case of reach" in printed and "Worst case of speed" in printed
+
+
+def test_a_second_solve_sees_changes_in_limits_and_in_dynamics():
+    def changed(m, distance, softer):
+        m.reach.set_value(m.position[10, 3, "x"] >= distance)
+        m.w[1] = softer  # the nominal point, and with it the centre of the ball
+        solve(m)
+        return pyo.value(m.cost)
+
+    m, _ = solved(**SMALL)
+    for change in ((5.2, 0.0), (5.2, -0.5), (4.9, -0.5)):
+        assert changed(m, *change) == pytest.approx(changed(rope.build(**SMALL), *change), rel=1e-7)

@@ -27,6 +27,11 @@ class StateSystem:
         columns = column[self.read[self.in_states]]
         self.factorizer = Factorizer(self.rows[self.in_states], columns, len(slots))
 
+    def reads_the_same(self, these: np.ndarray, those: np.ndarray) -> bool:
+        """Whether two value vectors agree in all that the equations read."""
+        groups = self.functions.program.groups
+        return all(np.array_equal(these[group.slots], those[group.slots]) for group in groups)
+
     def factor(self, jacobian: np.ndarray) -> Any:
         """The LU factors of h_y, from the entries of the whole Jacobian."""
         return self.factorizer(jacobian[self.in_states])

@@ -18,6 +18,7 @@ from pyomo_robust.evaluation.states import StateSystem
 from pyomo_robust.evaluation.tape import Program
 
 BATCH_VALUES = 500_000  # doubles in one batch of value vectors
+_OF_EQUATIONS = ("h_entries", "lu", "sensitivity", "equation_terms")
 
 
 class _Block:
@@ -180,11 +181,24 @@ class Point:
         miss, way = (np.linalg.norm((predicted - v)[slots]) for v in (values, self.values))
         return bool(miss <= way / 2)
 
-    def resumed(self, q: np.ndarray, states: np.ndarray) -> "Point":
-        """The point at other inputs, from states that have been solved there before."""
+    def adopt(self, earlier: "Point") -> bool:
+        """Take over the factors and sensitivities of an earlier point, if they are this one's."""
+        states, other = self.system.states, earlier.system
+        same = states is other.states and np.array_equal(self.system.inputs, other.inputs)
+        if not (states and same and states.reads_the_same(self.values, earlier.values)):
+            return False
+        known = vars(earlier)
+        vars(self).update((name, known[name]) for name in _OF_EQUATIONS if name in known)
+        return True
+
+    def resumed(self, q: np.ndarray, earlier: "Point") -> "Point":
+        """The point at other inputs, from the states of an earlier solve there."""
         system, values = self.system, self.values.copy()
-        values[system.inputs], values[system.state_slots] = q, states
-        return Point(system, system.states.solve(values, self.lu, 2) if system.states else values)
+        values[system.inputs], values[system.state_slots] = q, earlier.values[system.state_slots]
+        point = Point(system, values)
+        if not system.states or point.adopt(earlier):
+            return point
+        return Point(system, system.states.solve(values, self.lu, 2))
 
     def moved(self, q: np.ndarray, halvings: int = 3) -> "Point":
         """The point at other inputs, with the states followed from here."""

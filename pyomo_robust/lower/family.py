@@ -12,6 +12,16 @@ from pyomo_robust.sets import geometry
 CHEAP = 6_000
 
 
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Search points: for each its domain, its t, its gap, and its w unless the set moves."""
+
+    domains: list[Domain]
+    points: list[np.ndarray]
+    gaps: np.ndarray
+    params: np.ndarray | None
+
+
 @dataclass(eq=False)
 class Family:
     """Arrays here have one entry for each of `rows`. The nominal rows are a family too.
@@ -32,6 +42,7 @@ class Family:
     offsets: np.ndarray
     seed: int
     _samples: dict[int, list[np.ndarray]] = field(default_factory=dict)
+    _layouts: dict[int, Layout] = field(default_factory=dict)
 
     @property
     def is_cheap(self) -> bool:
@@ -54,6 +65,19 @@ class Family:
                 for domain in self.domains
             ]
         return self._samples[count]
+
+    def layout(self, count: int) -> Layout:
+        """The same points in one list."""
+        if count not in self._layouts:
+            samples = list(zip(self.domains, self.samples(count)))
+            moves = any(domain.motion for domain in self.domains)
+            self._layouts[count] = Layout(
+                [domain for domain, t in samples for _ in t],
+                [each for _, t in samples for each in t],
+                np.concatenate([domain.gap(t) for domain, t in samples]),
+                None if moves else np.vstack([domain.unmoved(t) for domain, t in samples]),
+            )
+        return self._layouts[count]
 
     def linear_worst(self, site: Site, dx: np.ndarray | None = None) -> np.ndarray:
         """Each row's worst value (a column for each domain), if it were linear about a site."""

@@ -90,23 +90,18 @@ def scan(family: Family, origin: Site, effort: tuple[int, int, int], pool: Pool)
     """Evaluate a family on a low-discrepancy sample of its set, at the decisions of `origin`."""
     work, fewest, most = effort
     count = 1 << int(np.log2(np.clip(work / max(family.system.work, 1), fewest, most)))
-    samples = list(zip(family.domains, family.samples(count)))
-    params = np.vstack([domain.params(origin.x, t) for domain, t in samples])
+    layout = family.layout(count)
+    params = layout.params
+    if params is None:
+        samples = zip(family.domains, family.samples(count))
+        params = np.vstack([domain.params(origin.x, t) for domain, t in samples])
     if family.is_nominal:
         F = origin.point.F[None]
     else:
         Q = np.hstack([np.broadcast_to(origin.x, (len(params), len(origin.x))), params])
         tasks = min(max(len(Q) * family.system.work // WORTH_SENDING, 2), len(Q)) if pool else 1
         F = np.vstack(pool.map(_sample, origin.point, np.array_split(Q, tasks)))
-    return Scan(
-        family,
-        origin,
-        [domain for domain, t in samples for _ in t],
-        [each for _, t in samples for each in t],
-        params,
-        F,
-        np.concatenate([domain.gap(t) for domain, t in samples]),
-    )
+    return Scan(family, origin, layout.domains, layout.points, params, F, layout.gaps)
 
 
 def _sample(origin: Point, Q: np.ndarray) -> np.ndarray:

@@ -38,6 +38,8 @@ class Control:
         self.proposer = Proposer(
             formulation.lower, formulation.upper, self.scales, self.hessian, subsolver, clock
         )
+        if options.keep_subproblems:
+            self.proposer.workspace = None
         start = np.abs(np.nan_to_num(problem.values[problem.decisions]))
         self.horizon = np.maximum(DIVERGED, 1e6 * start)
         self.iterations = self.returns = 0

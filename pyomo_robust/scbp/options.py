@@ -59,6 +59,7 @@ class Options:
     seed: int
     counterpart: bool
     time_limit: float | None
+    keep_subproblems: bool = False  # for `iterations`: each gets a Pyomo model of its own
 
     @classmethod
     def read(cls, config: Any) -> "Options":

@@ -6,6 +6,7 @@ The numerical modules are imported at the first solve, which keeps `import pyomo
 import shlex
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from datetime import datetime, timezone
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -200,7 +201,7 @@ def iterations(model: Any, **options: Any) -> Iterator["Iteration"]:
 
     # Not a generator itself, so that a bad model or option raises at the call.
     chosen = Options.read(_configured(Scbp.CONFIG, {"counterpart": False}, options))
-    return _steps(Answer(read(model, chosen)), chosen)
+    return _steps(Answer(read(model, chosen)), replace(chosen, keep_subproblems=True))
 
 
 def _steps(answer: "Answer", options: Options) -> Iterator["Iteration"]:

@@ -15,6 +15,7 @@ from pyomo_robust.scbp.status import Clock, Condition, Stop
 from pyomo_robust.scbp.step import Step, read_step
 from pyomo_robust.scbp.subproblem import Data, Subproblem
 from pyomo_robust.scbp.term import Term
+from pyomo_robust.scbp.workspace import Workspace
 from pyomo_robust.subsolvers.choice import Subsolver
 
 # The price of a violation, as a multiple of the objective's slope: at first, and at most.
@@ -40,6 +41,7 @@ class Proposer:
         self.lower, self.upper, self.scales = lower, upper, scales
         self.hessian, self.subsolver, self.clock = hessian, subsolver, clock
         self.radius = self.last_length = 1.0
+        self.workspace: Workspace | None = Workspace(len(lower))
         self.price = 0.0
         self.was_elastic = False
         self.K = np.zeros((len(lower), len(lower)))
@@ -194,7 +196,7 @@ class Proposer:
 
     def _solve(self, data: Data) -> Step:
         with PauseGC():
-            subproblem = Subproblem(data)
+            subproblem = Subproblem(data, self.workspace)
             outcome = self.subsolver.solve(subproblem.model, self.clock.left())
         if outcome.status == "time_limit":
             raise self.clock.expired()

@@ -11,6 +11,7 @@ from pyomo.core import ConcreteModel, ConstraintList
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.startup import guesses
+from pyomo_robust.evaluation.system import Point
 from pyomo_robust.lower.case import Case, Undefined, first_case
 from pyomo_robust.lower.curvature import set_interval_lambdas
 from pyomo_robust.lower.domain import Site
@@ -25,6 +26,7 @@ from pyomo_robust.subsolvers import choose
 
 FIRST_PEAKS = 4
 POLE = 1e9
+MOST_KEPT = 2_000_000  # sensitivities of one point
 ESCAPES = (-0.1, 0.1, -0.7, 0.7, -4.0, 4.0, -30.0, 30.0)  # in units of the decisions' sizes
 
 
@@ -177,7 +179,7 @@ class _Kept:
     row: int
     piece: int
     t: np.ndarray
-    states: np.ndarray
+    point: Point
     chi: float
     is_cut: bool
 
@@ -196,16 +198,24 @@ def keep_for_next_solve(problem: Problem, iterate: Iterate) -> None:
     """Note the worst cases and multipliers, for a solve that starts from this solution."""
     kept = []
     for case in iterate.cases:
-        piece, point = case.family.domains.index(case.site.domain), case.site.point
-        states = point.values[point.system.state_slots]
-        kept.append(_Kept(case.row, piece, case.t, states, case.chi, case.is_cut))
-    problem.formulation.kept["cases"] = (_signature(problem, iterate.x), kept)
+        piece, point = case.family.domains.index(case.site.domain), _light(case.site.point)
+        kept.append(_Kept(case.row, piece, case.t, point, case.chi, case.is_cut))
+    anchors = [_light(site.point) for site in iterate.sites.values()]
+    problem.formulation.kept["cases"] = (_signature(problem, iterate.x), kept, anchors)
+
+
+def _light(point: Point) -> Point:
+    """The point, without factors and sensitivities that are too large to keep."""
+    size = len(point.system.state_slots) * len(point.system.inputs)
+    return point if size <= MOST_KEPT else Point(point.system, point.values)
 
 
 def _recalled(problem: Problem, family: Family, site: Site) -> list[Case]:
-    signature, kept = problem.formulation.kept.get("cases", (None, ()))
+    signature, kept, anchors = problem.formulation.kept.get("cases", (None, (), ()))
     if signature is None or signature != _signature(problem, site.x):
         return []
+    for anchor in anchors:
+        site.point.adopt(anchor)
     local_of = {row: k for k, row in enumerate(family.rows)}
     try:
         return [_revived(family, local_of[k.row], site, k) for k in kept if k.row in local_of]
@@ -218,7 +228,7 @@ def _revived(family: Family, local: int, site: Site, kept: _Kept) -> Case:
         domain = family.domains[kept.piece]
         t = domain.projected(kept.t)
         q = np.concatenate([site.x, domain.params(site.x, t)])
-        point = site.point.resumed(q, kept.states)
+        point = site.point.resumed(q, kept.point)
         # The old states may lie on a branch that the new nominal ones do not continue.
         follows = site.point.foresees(point.values)
         site = Site(domain, site.x, t, point) if follows else site.moved(site.x, t, domain)

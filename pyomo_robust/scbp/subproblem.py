@@ -13,10 +13,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import ConcreteModel, ConstraintList, Objective, Var, VarList
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from pyomo_robust.scbp.term import Term
+from pyomo_robust.scbp.workspace import Workspace
 from pyomo_robust.subsolvers.choice import Outcome
 
 PROXIMAL = 1e-6  # picks the shortest of equally good steps
@@ -59,16 +59,17 @@ def _linear(coefficients: Any, variables: Sequence[Any]) -> list[Any]:
 
 
 class Subproblem:
-    """`model` is the QCQP. A term that no step can make active is left out of it."""
+    """`model` is the QCQP. A term that no step can make active is left out of it.
 
-    def __init__(self, data: Data) -> None:
-        self.data = data
-        self.model = m = ConcreteModel("subproblem")
-        bounds = list(zip(data.lower.tolist(), data.upper.tolist()))
-        m.d = Var(range(len(bounds)), bounds=lambda _, k: bounds[k], initialize=0.0)
-        m.z, m.multiplier, m.slack = VarList(), VarList(), VarList()
-        m.limit, m.lower_level = ConstraintList(), ConstraintList()
-        self.d = list(m.d.values())
+    It is written into the workspace, if there is one, and else into a new model.
+    """
+
+    def __init__(self, data: Data, workspace: Workspace | None = None) -> None:
+        self.data, self.space = data, workspace or Workspace(len(data.unit))
+        self.model, self.d = self.space.model, self.space.d
+        for variable, lower, upper in zip(self.d, data.lower.tolist(), data.upper.tolist()):
+            variable.lower, variable.upper = lower, upper
+            variable.set_value(0.0, skip_validation=True)
         self.limits: dict[int, Any] = {}
         self.balances: dict[int, tuple[np.ndarray, list[Any]]] = {}
         self.known = np.zeros(len(data.terms))  # multipliers that need no solver
@@ -84,7 +85,7 @@ class Subproblem:
             else:
                 self._add_row(members, data.penalties[row])
         self.divisor = max(1.0, max((c for c, _ in self.costs), default=0) / MOST_COST)
-        m.objective = Objective(expr=self._objective())
+        self.space.finish(self._objective())
 
     def _add_objective(self, members: list[int]) -> None:
         data = self.data
@@ -94,11 +95,11 @@ class Subproblem:
             self.known[members] = 1.0
             self.costs += zip(data.terms[members[0]].L_x * data.unit / data.size, self.d)
             return
-        self.model.worst = Var(initialize=0.0)
-        self.costs.append((1.0, self.model.worst))
+        worst = self.space.variable("worst")
+        self.costs.append((1.0, worst))
         top = self.values[members].max()
         for k in members:
-            self._add_limit(k, self.values[k] - top, [(-1.0, self.model.worst)])
+            self._add_limit(k, self.values[k] - top, [(-1.0, worst)])
 
     def _add_row(self, members: list[int], penalty: float) -> None:
         data, is_equality = self.data, self.data.terms[members[0]].case.is_equality
@@ -112,12 +113,9 @@ class Subproblem:
             return
         # A violation that no step can remove only adds a constant.
         beyond = np.sign(value) * max(abs(value) - 2 * reach, 0.0)
-        slacks = [(-1.0, self.model.slack.add())]
-        if is_equality:
-            slacks.append((1.0, self.model.slack.add()))
-        for _, slack in slacks:
-            slack.setlb(0.0)
-            self.costs.append((penalty * size / data.size, slack))
+        signs = (-1.0, 1.0) if is_equality else (-1.0,)
+        slacks = [(sign, self.space.variable("slack", 0.0)) for sign in signs]
+        self.costs += [(penalty * size / data.size, slack) for _, slack in slacks]
         for k in members:
             if is_equality or self.values[k] - beyond + data.rises[k] > 0:
                 self._add_limit(k, self.values[k] - beyond, slacks)
@@ -131,13 +129,13 @@ class Subproblem:
             value, linear = value + constant, linear + dual
         body = sum(squares, LinearExpression(linear))
         bound = float(-value / size)
-        self.limits[k] = self.model.limit.add(
-            body == bound if term.case.is_equality else body <= bound
+        self.limits[k] = self.space.constraint(
+            "limit", body == bound if term.case.is_equality else body <= bound
         )
 
     def _add_lower_level(self, k: int) -> tuple[float, list[Any], list[Any]]:
         """Add C z = L_tx Δx + H_t - B_tᵀλ†. Returns V: a constant, linear terms and squares."""
-        m, term, size = self.model, self.data.terms[k], self.data.sizes[k]
+        space, term, size = self.space, self.data.terms[k], self.data.sizes[k]
         qp, rest = term.qp, term.at_rest
         assert qp
         loose = np.flatnonzero(term.loose(self.data.unit))
@@ -146,15 +144,17 @@ class Subproblem:
         used = np.flatnonzero(qp.B_t[:, loose].any(axis=1))
         B, B_t, start = qp.B[used], qp.B_t[np.ix_(used, loose)], rest.multipliers[used]
         C = qp.root(loose) / np.sqrt(size)
-        z = [m.z.add() for _ in loose]
-        change = [m.multiplier.add() for _ in used]
-        for variable, least in zip(change, np.maximum(-start / size, -FAR).tolist()):
-            variable.setlb(least)
+        z = [space.variable("z") for _ in loose]
+        least = np.maximum(-start / size, -FAR).tolist()
+        change = [space.variable("multiplier", lower) for lower in least]
         L_t = (qp.H_t[loose] - start @ B_t) / size
         matrix = np.hstack([C, B_t.T, -term.L_tx[loose] * self.data.unit / size])
         variables = [*z, *change, *self.d]
         rows = zip(matrix, L_t.tolist())
-        balance = [m.lower_level.add(LinearExpression(_linear(a, variables)) == b) for a, b in rows]
+        balance = [
+            space.constraint("lower_level", LinearExpression(_linear(a, variables)) == b)
+            for a, b in rows
+        ]
         self.balances[k] = (loose, balance)
         return float(-B @ start), _linear(-B, change), [0.5 * each**2 for each in z]
 
