@@ -123,7 +123,7 @@ def pyros() -> None:
 
 
 def _validation(model, executor):
-    return lambda: ro.validate(model, samples=2000, executor=executor).max_violation
+    return lambda: ro.validate(model, samples=1000, executor=executor, progress=False).max_violation
 
 
 def parallel() -> None:
@@ -134,10 +134,8 @@ def parallel() -> None:
     jobs = {
         "rope, 20 elements": lambda e: robust(rope.build(), executor=e),
         "rope, 200 elements": lambda e: robust(rope.build(elements=200), executor=e),
-        "path limit, 200 elements": lambda e: robust(
-            rope.build(elements=200, path_limit=1.05), executor=e
-        ),
-        "validate the rope, 2,000 samples": partial(_validation, solved),
+        "rope with the path limit": lambda e: robust(rope.build(path_limit=1.05), executor=e),
+        "validate the rope, 1,000 samples": partial(_validation, solved),
     }
     workers = {"n_workers": 2, "threads_per_worker": 1, "silence_logs": ERROR}
     with (

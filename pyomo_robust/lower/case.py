@@ -12,7 +12,6 @@ from pyomo_robust.lower.qp import LowerQP, LowerStep, lower_qp
 
 ROUNDING = 16 * float(np.finfo(float).eps)
 MOST_ASCENT_STEPS = 60
-NO_DERIVATIVES = "has no finite derivatives"
 
 
 class Undefined(EvaluationError):
@@ -106,7 +105,7 @@ class Case:
             slope = self.family.varying_lambda.at(self.site.x).gradient[self.local]
             H_x = H_x + self.site.domain.gap(self.t) * slope
         if not (np.isfinite(H_x).all() and np.isfinite(H_t).all()):
-            raise self._undefined(NO_DERIVATIVES)
+            raise self._undefined("has no finite derivatives")
         return H_x, H_t
 
     @cached_property

@@ -11,7 +11,6 @@ from pyomo_robust.bounds.proof import prove
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.context import numerics
 from pyomo_robust.lower.case import (
-    NO_DERIVATIVES,
     Case,
     Undefined,
     ascend,
@@ -120,15 +119,16 @@ class Survey:
         return ascend(case, min(1e-13 * case.magnitude, 1e-3 * self.feasibility_tol), level)
 
     def _started(self, make: Callable[..., Case], *arguments: Any) -> list[Case]:
-        """A list with the maximiser from the case `make(*arguments)`, if it has derivatives."""
+        """A list with the maximiser from the case `make(*arguments)`.
+
+        A case without derivatives cannot climb. It still counts if it is above its limit.
+        """
+        case = make(*arguments)
         try:
-            return [self._climb(make(*arguments))]
-        except Undefined as error:
-            if error.why == NO_DERIVATIVES:
-                return []
-            raise
+            return [self._climb(case)]
         except EvaluationError:
-            return []
+            counts = self.limits is None or case.H > self.limits[case.local]
+            return [replace(case, is_cut=True)] if counts else []
 
     def _fresh(self, local: int) -> list[Case]:
         cases = self._started(first_case, self.family, self.center, local, self.estimates[local])
@@ -240,7 +240,7 @@ class Survey:
                 if verdict.undefined is not None:
                     raise self._hole(rows[k], domain, verdict.undefined)
                 if verdict.violation is not None and len(new) < MOST_ROWS:
-                    new.append(self._witness(rows[k], domain, verdict.violation))
+                    new += self._started(self._case, rows[k], domain, verdict.violation)
             if np.isinf(bounds).all() and not new:
                 break
         return bounds, new
@@ -248,13 +248,6 @@ class Survey:
     def _case(self, local: int, domain: Domain, t: np.ndarray) -> Case:
         site = visit(self.family, self.center, self.center.x, domain.lifted(t), domain)
         return Case(self.family, local, site)
-
-    def _witness(self, local: int, domain: Domain, t: np.ndarray) -> Case:
-        case = self._case(local, domain, t)
-        try:
-            return self._climb(case)
-        except EvaluationError:
-            return replace(case, is_cut=True)
 
     def _hole(self, local: int, domain: Domain, t: np.ndarray) -> Undefined:
         try:

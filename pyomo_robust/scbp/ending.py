@@ -17,9 +17,9 @@ from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.escape import escape
 from pyomo_robust.scbp.iterate import Iterate, advance
 from pyomo_robust.scbp.line_search import Move
-from pyomo_robust.scbp.start import keep_for_next_solve
 from pyomo_robust.scbp.status import Condition, Stop
 from pyomo_robust.scbp.step import Step
+from pyomo_robust.scbp.warm import keep_for_next_solve
 
 ACCEPTABLE = 100  # times `tol`, where rounding error lets the iteration get no closer
 BACK_OFF = 1e-14  # of the terms in a row so large that rounding them exceeds the tolerance
@@ -97,6 +97,10 @@ class Ending:
         surveys = []
         for family, site in iterate.sites.items():
             if family.is_nominal:
+                # A row without a case has not been through the KKT test.
+                over = ~(site.point.F <= self.options.feasibility_tol) & iterate.untracked(family)
+                if over.any():
+                    return iterate.plus([Case(family, k, site) for k in over.nonzero()[0].tolist()])
                 continue
             limits = self._limits(iterate, family) + slack * self.control.scales.rows[family.rows]
             tolerance = self.options.feasibility_tol

@@ -61,6 +61,11 @@ class Iterate:
         return replace(self, cases=merged([*self.cases, *cases]))
 
 
+def roughly(case: Case) -> float:
+    """The accuracy for a first iterate, before anything is known of the steps."""
+    return 1e-3 * float(np.abs(case.gradient[1]).sum()) + 1e-7 * case.magnitude
+
+
 def settle(case: Case, accuracy: Accuracy) -> Case:
     """The case at its maximiser, as exactly as the upper level needs it."""
     return ascend(case, accuracy(case), case.level)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -11,7 +11,6 @@ from pyomo.core import ConcreteModel, ConstraintList
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.startup import guesses
-from pyomo_robust.evaluation.system import Point
 from pyomo_robust.lower.case import Case, Undefined, first_case
 from pyomo_robust.lower.curvature import set_interval_lambdas
 from pyomo_robust.lower.domain import Site
@@ -20,21 +19,29 @@ from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.search import QUICK, scan
 from pyomo_robust.modeling.values import keeping_values
 from pyomo_robust.parallel import Pool
-from pyomo_robust.scbp.iterate import AT_ONCE, Accuracy, Iterate, attempt, kind, settle, widen
+from pyomo_robust.scbp.iterate import (
+    AT_ONCE,
+    Iterate,
+    attempt,
+    kind,
+    roughly,
+    settle,
+    widen,
+)
 from pyomo_robust.scbp.status import Clock, Condition, Stop
+from pyomo_robust.scbp.warm import recalled
 from pyomo_robust.subsolvers import choose
 
 FIRST_PEAKS = 4
 POLE = 1e9
-MOST_KEPT = 2_000_000  # sensitivities of one point
 ESCAPES = (-0.1, 0.1, -0.7, 0.7, -4.0, 4.0, -30.0, 30.0)  # in units of the decisions' sizes
 
 
 def start(problem: Problem, clock: Clock) -> Iterate:
     """The iterate at the model's values or, if it is undefined there, at the next best guess."""
     first_error: EvaluationError | None = None
-    fallback, spare = None, 6 if np.isnan(problem.values[problem.decisions]).any() else 2
     made_up = np.isnan(problem.values[problem.decisions]).any()
+    fallback, spare = None, 6 if made_up else 2  # usable starts to try for a better one
     for values in _candidates(problem, clock):
         clock.left()
         try:
@@ -130,19 +137,14 @@ def _nominally_feasible(problem: Problem, clock: Clock) -> Iterator[np.ndarray]:
         yield values
 
 
-def _roughly(case: Case) -> float:
-    swing = float(np.abs(case.gradient[1]).sum())
-    return 1e-3 * swing + 1e-7 * case.magnitude
-
-
 def _first_cases(problem: Problem, x: np.ndarray, sites: dict[Family, Site]) -> Iterate:
     cases = []
     for family, site in sites.items():
         set_interval_lambdas(problem, family, site)
         for local in np.flatnonzero(~np.isfinite(site.point.F)).tolist():
             Case(family, local, site)  # raises, with the row's name
-        cases += _recalled(problem, family, site) or _found(family, site, _roughly)
-    iterate = widen(Iterate(x, cases, sites), _roughly).plus([])
+        cases += recalled(problem, family, site) or _found(family, site)
+    iterate = widen(Iterate(x, cases, sites), roughly).plus([])
     for case in iterate.cases:
         # An ascent that runs up a pole ends at a value out of all proportion.
         if case.H > POLE * (1 + abs(sites[case.family].point.F[case.local])):
@@ -152,7 +154,7 @@ def _first_cases(problem: Problem, x: np.ndarray, sites: dict[Family, Site]) -> 
     return iterate
 
 
-def _found(family: Family, site: Site, accuracy: Accuracy) -> list[Case]:
+def _found(family: Family, site: Site) -> list[Case]:
     few = len(family.rows) <= AT_ONCE[kind(family)]
     rows = np.flatnonzero(family.is_objective | family.is_equality | few)
     estimates = family.linear_worst(site)
@@ -161,75 +163,12 @@ def _found(family: Family, site: Site, accuracy: Accuracy) -> list[Case]:
         sample = scan(family, site, QUICK, Pool())
     cases = []
     for local in rows.tolist():
-        own = attempt(accuracy, first_case, family, site, local, estimates[local])
+        own = attempt(roughly, first_case, family, site, local, estimates[local])
         if sample:
             for k in sample.peaks(local, own, FIRST_PEAKS):
-                own += attempt(accuracy, sample.case, local, k)
-        cases += own or [settle(Case(family, local, site), accuracy)]
+                own += attempt(roughly, sample.case, local, k)
+        cases += own or [settle(Case(family, local, site), roughly)]
         cases[-1].differentiated()
     if objectives := [case for case in cases if case.is_objective]:
         max(objectives, key=lambda case: case.H).chi = 1.0
     return cases
-
-
-@dataclass(frozen=True)
-class _Kept:
-    """One case of an earlier solve."""
-
-    row: int
-    piece: int
-    t: np.ndarray
-    point: Point
-    chi: float
-    is_cut: bool
-
-
-def _signature(problem: Problem, x: np.ndarray) -> tuple[Any, ...]:
-    rows = tuple(id(row.source) for row in problem.formulation.rows)
-    families = tuple(
-        (f.rows.tobytes(), f.system.state_slots.tobytes(), *(d.region.dim for d in f.domains))
-        for f in problem.families
-    )
-    kinds = tuple((row.is_objective, row.is_equality) for row in problem.formulation.rows)
-    return rows, kinds, families, x.tobytes()
-
-
-def keep_for_next_solve(problem: Problem, iterate: Iterate) -> None:
-    """Note the worst cases and multipliers, for a solve that starts from this solution."""
-    kept = []
-    for case in iterate.cases:
-        piece, point = case.family.domains.index(case.site.domain), _light(case.site.point)
-        kept.append(_Kept(case.row, piece, case.t, point, case.chi, case.is_cut))
-    anchors = [_light(site.point) for site in iterate.sites.values()]
-    problem.formulation.kept["cases"] = (_signature(problem, iterate.x), kept, anchors)
-
-
-def _light(point: Point) -> Point:
-    """The point, without factors and sensitivities that are too large to keep."""
-    size = len(point.system.state_slots) * len(point.system.inputs)
-    return point if size <= MOST_KEPT else Point(point.system, point.values)
-
-
-def _recalled(problem: Problem, family: Family, site: Site) -> list[Case]:
-    signature, kept, anchors = problem.formulation.kept.get("cases", (None, (), ()))
-    if signature is None or signature != _signature(problem, site.x):
-        return []
-    for anchor in anchors:
-        site.point.adopt(anchor)
-    local_of = {row: k for k, row in enumerate(family.rows)}
-    try:
-        return [_revived(family, local_of[k.row], site, k) for k in kept if k.row in local_of]
-    except EvaluationError:
-        return []
-
-
-def _revived(family: Family, local: int, site: Site, kept: _Kept) -> Case:
-    if not family.is_nominal:
-        domain = family.domains[kept.piece]
-        t = domain.projected(kept.t)
-        q = np.concatenate([site.x, domain.params(site.x, t)])
-        point = site.point.resumed(q, kept.point)
-        # The old states may lie on a branch that the new nominal ones do not continue.
-        follows = site.point.foresees(point.values)
-        site = Site(domain, site.x, t, point) if follows else site.moved(site.x, t, domain)
-    return settle(Case(family, local, site, kept.is_cut, kept.chi).differentiated(), _roughly)
