@@ -6,7 +6,8 @@ OLDEST_PYOMO = $(shell sed -n 's/^ *pyomo>=//p' setup.cfg)
 # Tests run side by side, and threads of the linear algebra would only get in their way.
 PYTEST = PATH="$(CURDIR)/$(BIN):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
-NUMERICAL = notebooks parallel rope sip upper_level mathematics endings geometry intervals proof* plots
+NUMERICAL = notebooks parallel rope sip upper_level mathematics endings geometry intervals proof* plots \
+	sweep validate counterpart sets model_kinds_sets examples
 
 .PHONY: rope test test-oldest lint docs bench check-install clean
 

@@ -283,7 +283,7 @@ class Walker:
         return slots
 
 
-def nodes_of(root: Any) -> Iterator[Any]:
+def nodes_of(root: Any, into_params: bool = False) -> Iterator[Any]:
     """Each Pyomo object in an expression, once, however deep or often it stands there."""
     stack, seen = [root], set()
     while stack:
@@ -294,7 +294,7 @@ def nodes_of(root: Any) -> Iterator[Any]:
         yield node
         if node.is_expression_type():
             stack += node.args
-        elif node.is_parameter_type():
+        elif into_params and node.is_parameter_type():
             stack.append(getattr(node, "_value", None))  # `set_value` lets it hold an expression
 
 

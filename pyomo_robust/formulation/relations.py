@@ -93,7 +93,8 @@ def bound_rows(variable: Any) -> list[Row]:
 
 def leaves_of(expr: Any) -> list[Any]:
     """The variables and mutable parameters in an expression, each once."""
-    return [node for node in nodes_of(expr) if node.is_variable_type() or node.is_parameter_type()]
+    nodes = nodes_of(expr, into_params=True)
+    return [node for node in nodes if node.is_variable_type() or node.is_parameter_type()]
 
 
 def has_symbolic_bound(variable: Any) -> bool:
