@@ -21,7 +21,7 @@ test: .venv/test
 test-oldest: .venv/test .venv/oldest
 	PYTHONPATH="$(CURDIR)/.venv/oldest" $(BIN)/python -c \
 		"import pyomo.version as v; assert v.version == '$(OLDEST_PYOMO)', v.version"
-	PYTHONPATH="$(CURDIR)/.venv/oldest" $(PYTEST) $(NUMERICAL:%=--ignore-glob="tests/test_%.py")
+	PYTHONPATH="$(CURDIR)/.venv/oldest" $(PYTEST) $(NUMERICAL:%=--ignore-glob="tests/*test_%.py")
 
 lint: .venv/lint
 	$(BIN)/ruff check .

@@ -12,14 +12,14 @@ from pyomo_robust.modeling.constraint import RobustConstraint
 from pyomo_robust.modeling.objective import RobustObjective
 from pyomo_robust.modeling.rule import DecisionRule
 from pyomo_robust.modeling.stages import Adjustable, Decisions, decision_rule
-from pyomo_robust.scbp.plugin import iterations
+from pyomo_robust.solver.plugin import iterations
 
 if TYPE_CHECKING:
     from pyomo_robust import plots as plots
     from pyomo_robust.analysis.analyze import analyze
     from pyomo_robust.analysis.sweep import sweep as sweep
     from pyomo_robust.analysis.validate import validate as validate
-    from pyomo_robust.modeling.robustify import robustify
+    from pyomo_robust.formulation.robustify import robustify
     from pyomo_robust.sets import (
         Ball,
         Box,
@@ -45,7 +45,7 @@ _LAZY = {
     "Scenarios": "sets",
     "UncertaintySet": "sets",
     "from_pyros": "sets",
-    "robustify": "modeling.robustify",
+    "robustify": "formulation.robustify",
     "analyze": "analysis.analyze",
     "plots": "plots",
     "sweep": "analysis.sweep",

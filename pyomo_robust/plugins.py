@@ -5,7 +5,7 @@ from typing import Any
 
 from pyomo.core.base.transformation import TransformationFactory
 
-import pyomo_robust.scbp.plugin
+import pyomo_robust.solver.plugin
 import pyomo_robust.subsolvers  # noqa: F401
 
 TRANSFORMATIONS = {

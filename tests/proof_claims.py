@@ -6,13 +6,13 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
+from pyomo_robust import geometry
 from pyomo_robust.bounds.claim import Claim
 from pyomo_robust.bounds.proof import prove
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.walker import Walker
-from pyomo_robust.sets import geometry
-from pyomo_robust.sets.region import Convex, Norm
-from pyomo_robust.sets.simple import box_region, ellipsoid_region
+from pyomo_robust.geometry.region import Convex, Norm
+from pyomo_robust.geometry.simple import box_region, ellipsoid_region
 
 MARGIN = 1e-6
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_robust.analysis.report import RobustResults
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
 from pyomo_robust.formulation.checks import logger, warn_of_unmarked
 from pyomo_robust.formulation.problem import Formulation
@@ -14,7 +13,8 @@ from pyomo_robust.lower.curvature import set_interval_lambdas, too_small
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey
 from pyomo_robust.parallel import Pool
-from pyomo_robust.scbp.options import checked
+from pyomo_robust.solver.options import checked
+from pyomo_robust.solver.report import RobustResults
 
 
 def analyze(

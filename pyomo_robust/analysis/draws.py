@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_robust import geometry
 from pyomo_robust.errors import EvaluationError, RobustModelError
 from pyomo_robust.evaluation.system import Point
 from pyomo_robust.formulation.problem import Formulation
@@ -13,7 +14,6 @@ from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.lower.domain import Domain, Site
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
-from pyomo_robust.sets import geometry
 
 # The decisions of a design as it stands are constants, so its x has no entries.
 NO_X = np.zeros(0)

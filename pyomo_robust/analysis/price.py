@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_robust.analysis.tables import Tabular
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.modeling.rule import DecisionRule
 from pyomo_robust.modeling.values import assign
+from pyomo_robust.tables import Tabular
 
 TABLE_DECISIONS = 6
 

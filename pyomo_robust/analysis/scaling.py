@@ -8,11 +8,11 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 
 from pyomo_robust.formulation.inventory import take_inventory
+from pyomo_robust.geometry.region import Piece
 from pyomo_robust.modeling.marked import options_of
 from pyomo_robust.modeling.objective import RobustObjectiveData
 from pyomo_robust.sets import UncertaintySet
 from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.region import Piece
 
 
 class _Read(UncertaintySet):

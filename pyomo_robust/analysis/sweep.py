@@ -22,7 +22,7 @@ from pyomo_robust.analysis.shipping import packed
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.checks import logger
 from pyomo_robust.formulation.memory import recall
-from pyomo_robust.scbp.plugin import Scbp
+from pyomo_robust.solver.plugin import Scbp
 from pyomo_robust.subsolvers import choose
 
 # Pyomo and CasADi keep global state, so the threads of one process take turns at solving.

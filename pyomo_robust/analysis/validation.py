@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_robust.analysis.tables import Tabular
 from pyomo_robust.errors import names
 from pyomo_robust.formulation.problem import Row
+from pyomo_robust.tables import Tabular
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pyomo_robust.bounds import intervals as iv
-from pyomo_robust.bounds import jets, simplex
+from pyomo_robust.arithmetic import intervals as iv
+from pyomo_robust.arithmetic import jets
+from pyomo_robust.bounds import simplex
 from pyomo_robust.bounds.cells import Cells, midpoints
 from pyomo_robust.bounds.fences import Fences
 from pyomo_robust.bounds.landscape import Landscape

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_robust.bounds import intervals as iv
-from pyomo_robust.bounds.elementary import CLOSED_DOMAINS
-from pyomo_robust.bounds.jets import Arithmetic
+from pyomo_robust.arithmetic import intervals as iv
+from pyomo_robust.arithmetic.elementary import CLOSED_DOMAINS
+from pyomo_robust.arithmetic.jets import Arithmetic
 from pyomo_robust.evaluation.tape import FUNCTIONS, Group, Tape
 
 NONLINEAR = 3  # the degree of whatever is not a polynomial of degree 0, 1 or 2

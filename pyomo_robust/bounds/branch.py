@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_robust.arithmetic import intervals as iv
+from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds import intervals as iv
-from pyomo_robust.bounds import jets
 from pyomo_robust.bounds.cells import Cells, cube, midpoints
 from pyomo_robust.bounds.claim import Verdict
 from pyomo_robust.bounds.fences import Fences

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_robust.evaluation.tape import Program
-from pyomo_robust.sets.region import Region
+from pyomo_robust.geometry.region import Region
 
 
 @dataclass(frozen=True, eq=False)

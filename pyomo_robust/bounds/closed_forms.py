@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
+from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds import intervals as iv
 from pyomo_robust.bounds import polynomials, quadratics, support
 from pyomo_robust.bounds.claim import Claim, Verdict
 from pyomo_robust.bounds.cover import ROUNDING

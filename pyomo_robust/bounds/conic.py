@@ -7,7 +7,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from pyomo_robust.sets.region import Region, per_region
+from pyomo_robust.geometry.region import Region, per_region
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_robust.bounds import intervals as iv
+from pyomo_robust.arithmetic import intervals as iv
 
 
 def solve(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:

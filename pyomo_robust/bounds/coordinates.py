@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_robust.bounds import intervals as iv
-from pyomo_robust.sets.region import Region, per_region
+from pyomo_robust.arithmetic import intervals as iv
+from pyomo_robust.geometry.region import Region, per_region
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_robust.arithmetic import intervals as iv
+from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds import closed_forms, jets, polynomials
-from pyomo_robust.bounds import intervals as iv
+from pyomo_robust.bounds import closed_forms, polynomials
 from pyomo_robust.bounds.cells import Cells, midpoints
 from pyomo_robust.bounds.claim import Claim
 from pyomo_robust.bounds.elimination import landscapes

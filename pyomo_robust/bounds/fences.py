@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_robust.bounds import intervals as iv
-from pyomo_robust.bounds import jets
+from pyomo_robust.arithmetic import intervals as iv
+from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds.coordinates import parameters
 from pyomo_robust.bounds.overestimator import taylor_maximum
 from pyomo_robust.bounds.terms import Terms
-from pyomo_robust.sets.region import Convex, Norm, Region, per_region
+from pyomo_robust.geometry.region import Convex, Norm, Region, per_region
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_robust.bounds import intervals as iv
-from pyomo_robust.bounds import jets
+from pyomo_robust.arithmetic import intervals as iv
+from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds.contraction import Contraction
 from pyomo_robust.bounds.coordinates import Coordinates
 from pyomo_robust.bounds.newton import Newton

@@ -5,15 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_robust.arithmetic import intervals as iv
+from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds import branch as branches
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds import intervals as iv
-from pyomo_robust.bounds import jets, krawczyk
+from pyomo_robust.bounds import krawczyk
 from pyomo_robust.bounds.cells import Cells, cube, midpoints
 from pyomo_robust.bounds.coordinates import Coordinates
 from pyomo_robust.bounds.fences import Fences, fences_of
 from pyomo_robust.bounds.terms import Terms
-from pyomo_robust.sets.region import Region
+from pyomo_robust.geometry.region import Region
 
 
 @dataclass(frozen=True, eq=False)

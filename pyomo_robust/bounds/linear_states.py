@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_robust.bounds import intervals as iv
+from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds import polynomials
 from pyomo_robust.bounds.contraction import Contraction, inverse
 from pyomo_robust.bounds.coordinates import Coordinates

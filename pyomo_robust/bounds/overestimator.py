@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_robust.bounds import intervals as iv
+from pyomo_robust.arithmetic import intervals as iv
 
 SWEEPS = 3
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_robust.bounds import intervals as iv
+from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds.coordinates import Coordinates
 from pyomo_robust.bounds.terms import Terms
 

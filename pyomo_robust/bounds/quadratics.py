@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_robust.bounds import intervals as iv
+from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds import support
 from pyomo_robust.bounds.overestimator import Split, gershgorin, separable_maximum
-from pyomo_robust.sets.region import Region
+from pyomo_robust.geometry.region import Region
 
 MAX_SECULAR_STEPS = 60
 

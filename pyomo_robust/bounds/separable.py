@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_robust.bounds import intervals as iv
+from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds.blocks import Block
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.claim import Claim, Verdict
@@ -14,7 +14,7 @@ from pyomo_robust.bounds.cover import Cover, Limits
 from pyomo_robust.bounds.landscape import Landscape
 from pyomo_robust.bounds.summands import summands
 from pyomo_robust.bounds.terms import Terms
-from pyomo_robust.sets.simple import box_region
+from pyomo_robust.geometry.simple import box_region
 
 MIN_DIM = 4  # below this, the plain cover is as quick
 MAX_ROUNDS = 12

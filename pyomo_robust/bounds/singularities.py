@@ -6,8 +6,8 @@ so no sample hits it; but its cell stays in doubt down to the resolution of the 
 
 import numpy as np
 
+from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds import intervals as iv
 from pyomo_robust.bounds.assess import probe
 from pyomo_robust.bounds.cells import Cells, midpoints
 from pyomo_robust.bounds.landscape import Landscape

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds import intervals as iv
 from pyomo_robust.bounds import simplex
-from pyomo_robust.sets.region import Region, per_region
+from pyomo_robust.geometry.region import Region, per_region
 
 MAX_SIMPLEX = 20  # the largest dimension for which all rows are solved as one batch
 

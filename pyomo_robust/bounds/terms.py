@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_robust.bounds import intervals as iv
-from pyomo_robust.bounds import jets
+from pyomo_robust.arithmetic import intervals as iv
+from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds.blocks import Block, fold
 from pyomo_robust.bounds.summands import summands
 from pyomo_robust.evaluation.tape import Program

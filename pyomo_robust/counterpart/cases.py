@@ -15,7 +15,7 @@ from scipy import sparse
 from pyomo_robust.counterpart.conic import NotConic, matches
 from pyomo_robust.evaluation.tape import Group, Program
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.sets.region import Piece, Region
+from pyomo_robust.geometry.region import Piece, Region
 
 MOST_ROWS = 5_000_000  # cases and copies of equations
 

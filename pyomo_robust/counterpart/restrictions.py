@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_robust.evaluation.degree import degrees
-from pyomo_robust.sets.region import Convex, Region
+from pyomo_robust.geometry.region import Convex, Region
 
 
 @dataclass(frozen=True, eq=False)

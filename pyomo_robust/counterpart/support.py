@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms, joined, terms_of
 from pyomo_robust.counterpart.restrictions import Restriction, restrictions
-from pyomo_robust.sets.region import Region
+from pyomo_robust.geometry.region import Region
 
 
 class Slopes(NamedTuple):

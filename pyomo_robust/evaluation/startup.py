@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.evaluation.lu import blocks, stages
 from pyomo_robust.evaluation.states import StateSystem
+from pyomo_robust.numerics.lu import blocks, stages
 
 GUESSES = 12
 MOST_STAGES = 400

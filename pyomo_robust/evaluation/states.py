@@ -6,8 +6,8 @@ import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.functions import Functions
-from pyomo_robust.evaluation.lu import DENSE, Factorizer
 from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.numerics.lu import DENSE, Factorizer
 
 TOLERANCE = 1e-11  # on the relative size of a step
 NOISE = 1e-7  # below this, a step that does not contract is rounding error

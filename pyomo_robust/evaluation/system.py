@@ -13,9 +13,9 @@ import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.functions import Functions
-from pyomo_robust.evaluation.lu import DENSE, Pattern
 from pyomo_robust.evaluation.states import StateSystem
 from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.numerics.lu import DENSE, Pattern
 
 BATCH_VALUES = 500_000  # doubles in one batch of value vectors
 _OF_EQUATIONS = ("h_entries", "lu", "sensitivity", "equation_terms")

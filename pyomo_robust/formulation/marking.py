@@ -8,9 +8,9 @@ from pyomo.dae import ContinuousSet
 
 from pyomo_robust.formulation.inventory import Inventory
 from pyomo_robust.formulation.problem import Row
+from pyomo_robust.geometry.region import Piece
 from pyomo_robust.modeling.marked import options_of
 from pyomo_robust.modeling.objective import RobustObjectiveData
-from pyomo_robust.sets.region import Piece
 
 Pieces = tuple[Piece, ...]
 

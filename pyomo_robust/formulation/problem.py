@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.evaluation.walker import Walker
 from pyomo_robust.formulation.structure import Dependence
-from pyomo_robust.sets.region import Piece
+from pyomo_robust.geometry.region import Piece
 
 
 @dataclass(slots=True, eq=False)

@@ -10,10 +10,10 @@ from pyomo.core.base import Var
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.problem import Row, Rule
+from pyomo_robust.geometry.region import Piece
 from pyomo_robust.limits import MOST_RULE_COEFFICIENTS
 from pyomo_robust.modeling.rule import DecisionRule
 from pyomo_robust.modeling.stages import Adjustable
-from pyomo_robust.sets.region import Piece
 
 
 def make_rules(adjustables: list[Adjustable], pieces: list[Piece]) -> list[Rule]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_robust import geometry
 from pyomo_robust.evaluation.system import Point, System
-from pyomo_robust.sets import geometry
-from pyomo_robust.sets.region import Region
+from pyomo_robust.geometry.region import Region
 
 _NONE = np.zeros(0)
 NOMINAL = Region(_NONE, sparse.csr_array((0, 0)), _NONE, _NONE, _NONE)  # a set of no parameters

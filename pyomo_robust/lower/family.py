@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pyomo_robust import geometry
 from pyomo_robust.evaluation.system import System
 from pyomo_robust.lower.domain import Domain, OfDecisions, Site
-from pyomo_robust.sets import geometry
 
 # Below this many operations for each evaluation, sampling the set at every trial point is free.
 CHEAP = 6_000

@@ -16,11 +16,11 @@ from pyomo_robust.evaluation.system import Point, System
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.evaluation.walker import number_of
 from pyomo_robust.formulation.problem import Formulation
+from pyomo_robust.geometry.region import Piece
 from pyomo_robust.limits import MOST_DENSE_VARIABLES, MOST_SENSITIVITIES
 from pyomo_robust.lower.case import Undefined, visit
 from pyomo_robust.lower.domain import NOMINAL, Domain, OfDecisions, Site
 from pyomo_robust.lower.family import Family
-from pyomo_robust.sets.region import Piece
 
 
 class Problem:

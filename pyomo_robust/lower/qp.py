@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_robust.sets import geometry
-from pyomo_robust.sets.region import Region
+from pyomo_robust import geometry
+from pyomo_robust.geometry.region import Region
 
 TOUCHING = 1e-9
 

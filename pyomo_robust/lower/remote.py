@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.evaluation.context import numerics
 from pyomo_robust.evaluation.system import Point
 from pyomo_robust.lower.case import Case, ascend
 from pyomo_robust.lower.domain import Site
 from pyomo_robust.lower.family import Family
+from pyomo_robust.numerics.context import numerics
 from pyomo_robust.parallel import Pool
 
 _OF_POINT = ("values", "F", "F_entries", "sensitivity", "gradient")

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_robust.evaluation.context import numerics
 from pyomo_robust.evaluation.system import Point
 from pyomo_robust.lower.case import Case, Undefined, visit
 from pyomo_robust.lower.domain import Domain, Site
 from pyomo_robust.lower.family import Family
+from pyomo_robust.numerics.context import numerics
 from pyomo_robust.parallel import Pool
 
 # The operations that one search may take, and the fewest and most points that it has.

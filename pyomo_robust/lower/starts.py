@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pyomo_robust import geometry
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.lower.case import Case
 from pyomo_robust.lower.domain import Domain, Site
-from pyomo_robust.sets import geometry
 
 MOST_SWEEPS = 8
 

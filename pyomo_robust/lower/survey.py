@@ -9,7 +9,6 @@ import numpy as np
 
 from pyomo_robust.bounds.proof import prove
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.evaluation.context import numerics
 from pyomo_robust.lower.case import (
     Case,
     Undefined,
@@ -24,6 +23,7 @@ from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.search import FULL, THOROUGH, Scan, scan
 from pyomo_robust.lower.starts import along_curvature, by_coordinates, by_secants
+from pyomo_robust.numerics.context import numerics
 from pyomo_robust.parallel import Pool
 
 MOST_ROUNDS = 30  # of a proof that finds a worse point, from which the search goes on
@@ -255,3 +255,14 @@ class Survey:
         except Undefined as error:
             return error
         return Undefined(self.family, int(self.family.rows[local]), params, "is undefined")
+
+
+def survey_all(problem: Problem, feasibility_tol: float, pool: Pool) -> list[Survey]:
+    """A survey of each set, for the decisions and the solved states in `problem.values`."""
+    surveys = []
+    for family in problem.families:
+        if not family.is_nominal:
+            site = problem.anchor(family, problem.values)
+            surveys.append(survey := Survey(problem, family, site, [], feasibility_tol))
+            survey.run(pool)
+    return surveys

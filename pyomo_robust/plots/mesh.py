@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pyomo_robust.sets import geometry
-from pyomo_robust.sets.region import Region
+from pyomo_robust import geometry
+from pyomo_robust.geometry.region import Region
 
 LINE_POINTS = 201
 RINGS, RAYS = 24, 96  # a multiple of eight rays meets the corners of a box

@@ -8,11 +8,11 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_robust.analysis.analyze import analyze
 from pyomo_robust.analysis.draws import check_count
-from pyomo_robust.analysis.report import RobustResults
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.plots.canvas import BLUE, GREEN, ORANGE, PINK, RED, axes, legend, plain
 from pyomo_robust.plots.response import Response
 from pyomo_robust.plots.series import Series, read_series
+from pyomo_robust.solver.report import RobustResults
 
 WORST_COLOURS = (RED, GREEN, PINK, ORANGE)
 MOST_NAMED = 10  # series that get a colour and a line in the legend

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_robust import geometry
 from pyomo_robust.analysis.analyze import as_it_stands
 from pyomo_robust.analysis.draws import NO_X, draw, formulate_uncertain
 from pyomo_robust.analysis.scaling import read_options
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.system import Point, System
 from pyomo_robust.lower.domain import Domain
-from pyomo_robust.sets import geometry
 
 # The operations to spend on a set's extreme points, and the fewest and most elements to try.
 EXTREMES = (6_000_000, 10, 400)

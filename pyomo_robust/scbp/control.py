@@ -13,12 +13,12 @@ from pyomo_robust.scbp.hessian import BFGS, Exact
 from pyomo_robust.scbp.iterate import Iterate, prune, settle, widen
 from pyomo_robust.scbp.line_search import LineSearch, Move
 from pyomo_robust.scbp.merit import Merit, kkt_error
-from pyomo_robust.scbp.options import Options
 from pyomo_robust.scbp.progress import Progress
 from pyomo_robust.scbp.proposal import Proposer
 from pyomo_robust.scbp.scales import Scales
-from pyomo_robust.scbp.status import Clock, Condition, Stop
+from pyomo_robust.scbp.settings import Settings
 from pyomo_robust.scbp.step import Step, fit_multipliers
+from pyomo_robust.status import Clock, Condition, Stop
 from pyomo_robust.subsolvers import choose
 
 LEAST_RADIUS, MOST_RADIUS = 1e-12, 100.0
@@ -29,7 +29,7 @@ DIVERGED = 1e15
 class Control:
     """Carries the steps of the loop out, and adapts the trust region to how they went."""
 
-    def __init__(self, problem: Problem, options: Options, clock: Clock) -> None:
+    def __init__(self, problem: Problem, options: Settings, clock: Clock) -> None:
         formulation = problem.formulation
         self.options, self.clock, self.pool = options, clock, Pool(options.executor)
         self.scales = Scales(formulation.lower, formulation.upper, len(formulation.rows))

@@ -17,9 +17,9 @@ from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.escape import escape
 from pyomo_robust.scbp.iterate import Iterate, advance
 from pyomo_robust.scbp.line_search import Move
-from pyomo_robust.scbp.status import Condition, Stop
 from pyomo_robust.scbp.step import Step
 from pyomo_robust.scbp.warm import keep_for_next_solve
+from pyomo_robust.status import Condition, Stop
 
 ACCEPTABLE = 100  # times `tol`, where rounding error lets the iteration get no closer
 BACK_OFF = 1e-14  # of the terms in a row so large that rounding them exceeds the tolerance

@@ -12,12 +12,12 @@ from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.ending import Ending, Solution
 from pyomo_robust.scbp.history import Iteration, record
 from pyomo_robust.scbp.line_search import Move
-from pyomo_robust.scbp.options import Options
+from pyomo_robust.scbp.settings import Settings
 from pyomo_robust.scbp.start import start
-from pyomo_robust.scbp.status import Clock
+from pyomo_robust.status import Clock
 
 
-def scbp(problem: Problem, options: Options, clock: Clock) -> Iterator[Iteration | Solution]:
+def scbp(problem: Problem, options: Settings, clock: Clock) -> Iterator[Iteration | Solution]:
     """Yield each iteration, and then the solution. Raises `Stop` if there is none."""
     control = Control(problem, options, clock)
     ending = Ending(problem, control)

@@ -11,11 +11,11 @@ from pyomo_robust.scbp.iterate import Accuracy, Iterate, activate
 from pyomo_robust.scbp.merit import Merit, levels
 from pyomo_robust.scbp.newton import newton_steps
 from pyomo_robust.scbp.scales import Scales
-from pyomo_robust.scbp.status import Clock, Condition, Stop
 from pyomo_robust.scbp.step import Step, read_step
 from pyomo_robust.scbp.subproblem import Data, Subproblem
 from pyomo_robust.scbp.term import Term
 from pyomo_robust.scbp.workspace import Workspace
+from pyomo_robust.status import Clock, Condition, Stop
 from pyomo_robust.subsolvers.choice import Subsolver
 
 # The price of a violation, as a multiple of the objective's slope: at first, and at most.

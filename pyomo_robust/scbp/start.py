@@ -28,8 +28,8 @@ from pyomo_robust.scbp.iterate import (
     settle,
     widen,
 )
-from pyomo_robust.scbp.status import Clock, Condition, Stop
 from pyomo_robust.scbp.warm import recalled
+from pyomo_robust.status import Clock, Condition, Stop
 from pyomo_robust.subsolvers import choose
 
 FIRST_PEAKS = 4

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.errors import RobustModelError, names
+from pyomo_robust.geometry.region import Piece
+from pyomo_robust.geometry.simple import point_region
 from pyomo_robust.sets import limits, piecewise
 from pyomo_robust.sets.arguments import kept, scalar
 from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.constrained import Constrained
 from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.region import Piece
-from pyomo_robust.sets.simple import point_region
 from pyomo_robust.sets.system import System, common, of_piece
 
 

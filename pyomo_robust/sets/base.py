@@ -4,9 +4,9 @@ from contextlib import suppress
 from typing import Any
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.geometry.region import Piece
 from pyomo_robust.sets import parameters
 from pyomo_robust.sets.parameters import NotReady, Parameters
-from pyomo_robust.sets.region import Piece
 
 # Checking a product at each `*` takes quadratic time, so a long one is checked when it is read.
 EARLY_FACTORS = 20

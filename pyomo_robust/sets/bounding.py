@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.sets import barrier, interior
-from pyomo_robust.sets.programs import Infeasible, LinearProgram
+from pyomo_robust.geometry import barrier
+from pyomo_robust.numerics.programs import Infeasible, LinearProgram
+from pyomo_robust.sets import interior
 from pyomo_robust.sets.system import NOISE, System, lifted
 
 EPS = np.finfo(float).eps

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.geometry.region import Norm, Piece
+from pyomo_robust.geometry.simple import box_region, columns
 from pyomo_robust.sets import fitting, parameters
 from pyomo_robust.sets.arguments import kept, known, objects, scalar, size, vector
 from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.region import Norm, Piece
-from pyomo_robust.sets.simple import box_region, columns
 
 
 class Box(UncertaintySet):

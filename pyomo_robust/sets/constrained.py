@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.geometry.region import Piece
 from pyomo_robust.sets import limits
 from pyomo_robust.sets.arguments import Table, column, kept, matrix, rows_of
 from pyomo_robust.sets.base import UncertaintySet
@@ -11,7 +12,6 @@ from pyomo_robust.sets.classify import system_of
 from pyomo_robust.sets.labels import is_pandas
 from pyomo_robust.sets.parameters import Parameters
 from pyomo_robust.sets.reduction import pieces_of
-from pyomo_robust.sets.region import Piece
 from pyomo_robust.sets.system import System, free
 
 

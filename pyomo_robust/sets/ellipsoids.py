@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.geometry.region import Piece
+from pyomo_robust.geometry.simple import ellipsoid_region
 from pyomo_robust.sets import fitting, limits, parameters
 from pyomo_robust.sets.arguments import kept, require_single, scalar, size, square
 from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.boxes import center_of
 from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.region import Piece
-from pyomo_robust.sets.simple import ellipsoid_region
 
 # How far a correlation matrix may be from symmetric and semidefinite, through rounding.
 ROUNDING = 1e-8

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.sets import barrier
-from pyomo_robust.sets.programs import Infeasible, LinearProgram
+from pyomo_robust.geometry import barrier
+from pyomo_robust.numerics.programs import Infeasible, LinearProgram
 from pyomo_robust.sets.system import System
 
 # A set that is thinner than this share of its extent is flat.

@@ -8,10 +8,10 @@ import numpy as np
 from pyomo.core.expr.visitor import replace_expressions
 from scipy import sparse
 
-from pyomo_robust.sets.geometry import point
-from pyomo_robust.sets.inequalities import widened
-from pyomo_robust.sets.region import Norm, Piece, Region
-from pyomo_robust.sets.simple import center_and_half, placed, point_region
+from pyomo_robust.geometry import point
+from pyomo_robust.geometry.inequalities import widened
+from pyomo_robust.geometry.region import Norm, Piece, Region
+from pyomo_robust.geometry.simple import center_and_half, placed, point_region
 from pyomo_robust.sets.system import compiled
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.geometry.region import Piece
 from pyomo_robust.sets import parameters
 from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.boxes import Box, Budget
@@ -15,7 +16,6 @@ from pyomo_robust.sets.constrained import Polytope
 from pyomo_robust.sets.ellipsoids import Ellipsoid
 from pyomo_robust.sets.parameters import Parameters
 from pyomo_robust.sets.reduction import pieces_of
-from pyomo_robust.sets.region import Piece
 from pyomo_robust.sets.scenarios import Scenarios
 from pyomo_robust.sets.system import free
 

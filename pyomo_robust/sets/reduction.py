@@ -7,13 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_robust.errors import names
-from pyomo_robust.sets import barrier, bounding, interior
-from pyomo_robust.sets.inequalities import ConvexRows
+from pyomo_robust.geometry import barrier
+from pyomo_robust.geometry.inequalities import ConvexRows
+from pyomo_robust.geometry.region import Norm, Piece, Region
+from pyomo_robust.geometry.search import spread
+from pyomo_robust.geometry.simple import center_and_half, columns, point_region
+from pyomo_robust.numerics.programs import Infeasible
+from pyomo_robust.sets import bounding, interior
 from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.programs import Infeasible
-from pyomo_robust.sets.region import Norm, Piece, Region
-from pyomo_robust.sets.search import spread
-from pyomo_robust.sets.simple import center_and_half, columns, point_region
 from pyomo_robust.sets.system import Cone, System, compiled, lifted
 
 # Past these dimensions a finite bound is not worth two solves to tighten.

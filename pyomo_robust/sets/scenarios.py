@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_robust.geometry.region import Piece
+from pyomo_robust.geometry.simple import point_region
 from pyomo_robust.sets import limits
 from pyomo_robust.sets.arguments import is_single, kept, matrix
 from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.region import Piece
-from pyomo_robust.sets.simple import point_region
 
 
 class Scenarios(UncertaintySet):

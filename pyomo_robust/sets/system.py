@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_robust.evaluation.walker import Walker
-from pyomo_robust.sets.inequalities import ConvexRows
-from pyomo_robust.sets.programs import Infeasible
-from pyomo_robust.sets.region import Convex, Piece, Region
+from pyomo_robust.geometry.inequalities import ConvexRows
+from pyomo_robust.geometry.region import Convex, Piece, Region
+from pyomo_robust.numerics.programs import Infeasible
 
 # Relative to the terms that it came from, a number this small is rounding.
 NOISE = 1e-13

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.core.base import Block, Var
 from scipy import sparse
 
-from pyomo_robust.bounds import jets
+from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.cells import Cells
 from pyomo_robust.bounds.claim import Claim
@@ -22,7 +22,7 @@ from pyomo_robust.errors import EvaluationError, RobustModelError, names
 from pyomo_robust.evaluation.startup import guesses, start_states
 from pyomo_robust.evaluation.states import StateSystem
 from pyomo_robust.evaluation.walker import Walker
-from pyomo_robust.sets.region import Region
+from pyomo_robust.geometry.region import Region
 from pyomo_robust.transforms._influence import influential
 from pyomo_robust.transforms._places import Place
 

@@ -10,7 +10,7 @@ from pyomo.common.collections import ComponentSet
 from pyomo.core.base import Var
 
 from pyomo_robust.formulation.relations import leaves_of
-from pyomo_robust.sets.region import Region
+from pyomo_robust.geometry.region import Region
 from pyomo_robust.transforms._places import Place
 from pyomo_robust.transforms._symbolic import expressions, times, total
 

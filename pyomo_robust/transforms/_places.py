@@ -11,7 +11,7 @@ from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.formulation.problem import Formulation, Row
-from pyomo_robust.sets.region import Piece
+from pyomo_robust.geometry.region import Piece
 from pyomo_robust.transforms import _symbolic as symbolic
 
 

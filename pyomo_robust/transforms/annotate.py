@@ -4,7 +4,7 @@ from typing import Any
 
 from pyomo.core.base.transformation import TransformationFactory
 
-from pyomo_robust.modeling.robustify import robustify
+from pyomo_robust.formulation.robustify import robustify
 from pyomo_robust.transforms._base import RobustTransformation
 
 

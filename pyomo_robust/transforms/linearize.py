@@ -6,8 +6,8 @@ import numpy as np
 from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_robust.formulation.reader import formulate
-from pyomo_robust.sets.geometry import contains
-from pyomo_robust.sets.region import Region
+from pyomo_robust.geometry import contains
+from pyomo_robust.geometry.region import Region
 from pyomo_robust.transforms._base import RobustTransformation
 from pyomo_robust.transforms._curvature import check_default, lambda_bars
 from pyomo_robust.transforms._expansion import expand

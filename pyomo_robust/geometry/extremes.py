@@ -1,0 +1,198 @@
+"""The nearest point of a region, and the farthest one in a direction."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_robust.geometry import barrier, separable
+from pyomo_robust.geometry.inequalities import (
+    constraints,
+    contains,
+    convex_rows,
+    curvature,
+    excess,
+    lift,
+    smooth,
+)
+from pyomo_robust.geometry.region import Region, per_region
+from pyomo_robust.numerics.programs import ConeProgram, LinearProgram
+
+
+def project(region: Region, t: np.ndarray) -> np.ndarray:
+    """The nearest point of the region; t itself if it is feasible.
+
+    Exact for balls, boxes, budgets and polytopes. Otherwise the point is feasible, and its error
+    is of second order in the distance.
+    """
+    if region.is_simple:
+        return separable.nearest(region, t)
+    if contains(region, t):
+        return t
+    near = separable.nearest(region, t)
+    if separable.is_separable(region) or contains(region, near):
+        return retract(region, near)
+    lifted = smooth(region)
+    # The coordinates that stand for a 1-norm are all but free to move.
+    scale = np.where(np.arange(lifted.dim) < region.dim, 1.0, 1e3)
+    target = lift(region, t)
+    for _ in range(1 if lifted is region else 2):
+        near = _by_cutting_planes(lifted, target, scale)
+        target = np.concatenate([t, near[region.dim :]])
+    return retract(region, near[: region.dim])
+
+
+def maximize_linear(region: Region, g: np.ndarray) -> np.ndarray:
+    """A feasible maximiser of g·t. Coordinates with g = 0 stay at `inside` where they can."""
+    if region.is_simple:
+        return separable.farthest(region, g)
+    if separable.is_separable(region):
+        return retract(region, separable.farthest(region, g))
+    return maximizer(region)(g)
+
+
+def maximizer(region: Region) -> Callable[[np.ndarray], np.ndarray]:
+    """`maximize_linear` on a general region, for many directions in turn."""
+    lifted = smooth(region)
+    solve = _solver(lifted)
+
+    def maximize(g: np.ndarray) -> np.ndarray:
+        if not g.any():
+            return region.inside.copy()
+        c = np.pad(g / np.abs(g).max(), (0, lifted.dim - region.dim))
+        t = solve(c)[: region.dim]
+        group = _groups(region)
+        t = retract(region, np.where(np.isin(group, group[g != 0]), t, region.inside))
+        resting = np.where(g != 0, t, region.inside)
+        return resting if contains(region, resting) else t
+
+    return maximize
+
+
+def support_bound(region: Region, G: np.ndarray) -> np.ndarray:
+    """An upper bound on max g·t for each row g of G; exact for balls, boxes and budgets."""
+    return separable.support(region, G)
+
+
+def retract(region: Region, t: np.ndarray) -> np.ndarray:
+    """A feasible point on the way from t to `inside`, as near to t as convexity proves."""
+    t = np.clip(np.nan_to_num(t), -1, 1)
+    depth = np.maximum(-_excess_inside(region), 0)
+    for attempt in range(80):
+        values = excess(region, t)
+        violated = ~(values <= 0)
+        if not violated.any():
+            return t
+        # B(inside + a (t - inside)) ≤ (1 - a) B(inside) + a B(t)
+        share = 0.5
+        if np.isfinite(values[violated]).all():
+            share = max((depth[violated] / (depth[violated] + values[violated])).min(), 0.5)
+        margin = min(separable.EPS * 2.0**attempt, 0.5)
+        t = region.inside + share * (1 - margin) * (t - region.inside)
+    return region.inside.copy()
+
+
+def barrier_rows(region: Region) -> barrier.Rows:
+    """The constraints of a smooth region, for the barrier method."""
+    return barrier.Rows(
+        lambda t: excess(region, t),
+        lambda t: constraints(region, t)[1],
+        lambda t, multipliers: curvature(region, t, multipliers),
+    )
+
+
+def _solver(region: Region) -> Callable[[np.ndarray], np.ndarray]:
+    if region.convex:
+        return lambda c: barrier.maximize(barrier_rows(region), region.inside, c, 1e-9)[0]
+    if region.is_curved:
+        return _cone_program(region).maximize
+    ones = np.ones(region.dim)
+    program = LinearProgram(region.A.reshape(-1, region.dim), region.b, -ones, ones)
+
+    def solve(c: np.ndarray) -> np.ndarray:
+        optimum = program.maximize(c)
+        if optimum is None:
+            return barrier.maximize(barrier_rows(region), region.inside, c, 1e-9)[0]
+        return optimum.x
+
+    return solve
+
+
+@per_region
+def _cone_program(region: Region) -> ConeProgram:
+    identity = sparse.csr_array(sparse.identity(region.dim))
+    box = identity[region.box]
+    rows = sparse.vstack([box, -box, sparse.csr_array(region.A.reshape(-1, region.dim))])
+    cones = [(identity[ball], np.zeros(len(ball))) for ball in region.balls]
+    cones += [(norm.matrix, norm.offset) for norm in region.norms]
+    return ConeProgram(rows, np.concatenate([np.ones(2 * len(region.box)), region.b]), cones)
+
+
+@per_region
+def _excess_inside(region: Region) -> np.ndarray:
+    return excess(region, region.inside)
+
+
+@per_region
+def _groups(region: Region) -> np.ndarray:
+    """A label for each coordinate. No constraint ties coordinates with different labels."""
+    ties = [*region.balls, *(np.flatnonzero(row) for row in region.A)]
+    ties += [norm.matrix.indices for norm in region.norms]
+    for rows, _ in convex_rows(region):
+        outputs, slots = rows.convex.program.incidence()
+        for k in range(rows.size):
+            ties.append(np.flatnonzero(region.dense[rows.column[slots[outputs == k]]].any(axis=0)))
+    group = np.arange(region.dim)
+    for tie in ties:
+        if len(tie) and np.ptp(group[tie]):
+            group[np.isin(group, group[tie])] = group[tie].min()
+    return group
+
+
+def _by_cutting_planes(region: Region, target: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Project on the tangent half-spaces of the violated constraints, until none is left."""
+    cuts, sides = np.zeros((0, region.dim)), np.zeros(0)
+    t = target
+    for _ in range(60):
+        at, values, jacobian = _where_defined(region, t)
+        lengths = np.maximum(np.linalg.norm(jacobian * scale, axis=1), 1e-300)
+        distance = (values + jacobian @ (t - at)) / lengths
+        moved = np.linalg.norm((t - target) / scale)
+        enough = max(1e-9 * moved * min(moved, 1) * region.is_curved, 1e-15 / scale.max())
+        new = distance > enough
+        if not new.any():
+            break
+        cuts = np.vstack([cuts, jacobian[new] * scale / lengths[new, None]])
+        sides = np.append(sides, (values + jacobian @ (target - at))[new] / lengths[new])
+        previous, t = t, target + scale * _least_distance(cuts, sides)
+        if np.abs(t - previous).max() <= 1e-15:
+            break
+    return t
+
+
+def _where_defined(region: Region, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """t with B and its Jacobian; or, if those are undefined, a point just outside the region."""
+    inner, outer = region.inside, t
+    for _ in range(60):
+        with np.errstate(invalid="ignore"):
+            values, jacobian = constraints(region, t)
+        if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
+            outer = t
+        elif t is outer or (values > 0).any():
+            return t, values, jacobian
+        else:
+            inner = t
+        t = (inner + outer) / 2
+    return inner, *constraints(region, inner)
+
+
+def _least_distance(cuts: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The shortest d with cuts d + sides ≤ 0, through its dual: nonnegative least squares."""
+    from scipy.optimize import nnls
+
+    size = sides.max()
+    system = np.vstack([-cuts.T, sides / size])
+    unit = np.zeros(len(system))
+    unit[-1] = 1
+    residual = system @ nnls(system, unit, maxiter=30 * len(sides) + 100)[0] - unit
+    return -size * residual[:-1] / residual[-1]

@@ -1,0 +1,18 @@
+"""What the iteration needs to know of the solver's options."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """docs/options.md explains each."""
+
+    max_iter: int
+    tol: float
+    feasibility_tol: float
+    hessian: str
+    subsolver: Any
+    executor: Executor | None
+    keep_subproblems: bool = False  # for `iterations`: each gets a Pyomo model of its own

@@ -1,0 +1,1 @@
+"""The plugin: options, the choice of route, results and the log."""

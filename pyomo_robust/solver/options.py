@@ -1,0 +1,65 @@
+"""The solver's options, declared once for both of Pyomo's interfaces."""
+
+from dataclasses import dataclass
+from math import inf, isnan
+from typing import Any
+
+from pyomo.common.config import Bool, ConfigValue, In, NonNegativeInt
+from pyomo.contrib.solver.common.config import SolverConfig
+
+from pyomo_robust.scbp.settings import Settings
+
+
+def _tolerance(given: Any) -> float:
+    if not 0 < float(given) < inf:
+        raise ValueError(f"expected a finite number above 0, but received {given!r}")
+    return float(given)
+
+
+def _executor(given: Any) -> Any:
+    if not callable(getattr(given, "submit", None)) or hasattr(given, "get_executor"):
+        raise ValueError("expected a concurrent.futures.Executor; for Dask, client.get_executor()")
+    return given
+
+
+_OWN: dict[str, tuple[Any, Any, str]] = {
+    "max_iter": (200, NonNegativeInt, "The most iterations to take."),
+    "tol": (1e-7, _tolerance, "The tolerance on the relative KKT error."),
+    "feasibility_tol": (1e-6, _tolerance, "By how much a constraint may be exceeded on its set."),
+    "hessian": ("exact", In(["exact", "bfgs"]), "The upper-level Hessian."),
+    "subsolver": (None, None, "'clarabel' (the default), 'ipopt', 'gurobi' or any Pyomo solver."),
+    "executor": (None, _executor, "A concurrent.futures.Executor for independent work."),
+    "seed": (0, NonNegativeInt, "The seed of the search for worst cases."),
+    "counterpart": (True, Bool, "Solve a model that is affine in w by its exact counterpart."),
+}
+
+
+def declare() -> SolverConfig:
+    """Pyomo's standard options and ours."""
+    config = SolverConfig()
+    for name, (default, domain, description) in _OWN.items():
+        config.declare(name, ConfigValue(default, domain, description))
+    return config
+
+
+def checked(**given: Any) -> "Options":
+    """These options with the defaults of the rest, for a function that takes some of them."""
+    return Options.read(declare()(given))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Settings):
+    """The options of one solve."""
+
+    seed: int
+    counterpart: bool
+    time_limit: float | None
+
+    @classmethod
+    def read(cls, config: Any) -> "Options":
+        """The options in a config, where None stands for the default."""
+        if config.time_limit is not None and isnan(config.time_limit):
+            raise ValueError("The option 'time_limit' is NaN. Give it in seconds, or None.")
+        given = {name: config[name] for name in _OWN if config[name] is not None}
+        defaults = {name: default for name, (default, _, _) in _OWN.items()}
+        return cls(**(defaults | given), time_limit=config.time_limit)
