@@ -12,6 +12,7 @@ class Settings:
     max_iter: int
     tol: float
     feasibility_tol: float
+    guarantee: str
     hessian: str
     subsolver: Any
     executor: Executor | None

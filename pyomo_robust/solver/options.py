@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import inf, isnan
+from os import PathLike, fspath
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigValue, In, NonNegativeInt
@@ -22,6 +23,12 @@ def _executor(given: Any) -> Any:
     return given
 
 
+def _path(given: Any) -> str:
+    if not isinstance(given, str | PathLike):
+        raise ValueError(f"expected the path of a file, but received {given!r}")
+    return fspath(given)
+
+
 _OWN: dict[str, tuple[Any, Any, str]] = {
     "max_iter": (200, NonNegativeInt, "The most iterations to take."),
     "tol": (1e-7, _tolerance, "The tolerance on the relative KKT error."),
@@ -31,6 +38,12 @@ _OWN: dict[str, tuple[Any, Any, str]] = {
     "executor": (None, _executor, "A concurrent.futures.Executor for independent work."),
     "seed": (0, NonNegativeInt, "The seed of the search for worst cases."),
     "counterpart": (True, Bool, "Solve a model that is affine in w by its exact counterpart."),
+    "guarantee": ("auto", In(["auto", "proved", "sampled"]), "How hard to try for a proof."),
+    "start": ("auto", In(["auto", "given", "nominal"]), "Where the iteration starts."),
+    "optimality": ("local", In(["local", "global"]), "Whether optimal must mean globally so."),
+    "gap": (1e-4, _tolerance, "How far a global optimum's cost may be from its bound, relatively."),
+    "global_solver": (None, None, "A global Pyomo solver or its name; else SCIP, else Gurobi."),
+    "logfile": (None, _path, "A file that gets the log too."),
 }
 
 
@@ -53,6 +66,11 @@ class Options(Settings):
 
     seed: int
     counterpart: bool
+    start: str
+    optimality: str
+    gap: float
+    global_solver: Any
+    logfile: str | None
     time_limit: float | None
 
     @classmethod
