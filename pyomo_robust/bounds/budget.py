@@ -9,6 +9,7 @@ import time
 import numpy as np
 
 WORK = 6e7  # for a whole proof
+THOROUGH_WORK = 6e9  # for a proof that the user has asked for
 CHUNK = 6e5  # for one batch: this bounds the memory, and is the size of a task for a worker
 LARGEST = 6e6  # for one cell, which cannot be spread over batches
 CALL = 1500.0  # the cost of an operation on jets, however small the batch

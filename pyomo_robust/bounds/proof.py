@@ -5,21 +5,24 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.bounds import closed_forms, separable
-from pyomo_robust.bounds.budget import Budget
+from pyomo_robust.bounds.budget import THOROUGH_WORK, WORK, Budget
 from pyomo_robust.bounds.claim import Claim, Verdict
 from pyomo_robust.bounds.cover import Cover, Limits
 from pyomo_robust.bounds.elimination import landscapes
 from pyomo_robust.bounds.landscape import Landscape
 
 
-def prove(claim: Claim, executor: Any = None, deadline: float | None = None) -> list[Verdict]:
+def prove(
+    claim: Claim, executor: Any = None, deadline: float | None = None, thorough: bool = False
+) -> list[Verdict]:
     """A verdict for each row.
 
     `executor` is a `parallel.Pool` or None, and has no effect on the result. `deadline` is a value
-    of `time.monotonic()`; the rows that are still open then get a `reason`.
+    of `time.monotonic()`; the rows that are still open then get a `reason`. A `thorough`
+    proof has a far larger budget of work.
     """
     verdicts: dict[int, Verdict] = {}
-    budget = Budget(deadline=deadline)
+    budget = Budget(THOROUGH_WORK if thorough else WORK, deadline)
     with np.errstate(all="ignore"):
         for rows, landscape in landscapes(claim, budget):
             if isinstance(landscape, Verdict):
