@@ -17,21 +17,30 @@ from pyomo_robust.geometry.inequalities import (
 )
 from pyomo_robust.geometry.region import Region, per_region
 from pyomo_robust.numerics.programs import ConeProgram, LinearProgram
+from pyomo_robust.status import time_left
+
+_RETREATS = 80  # doublings of the margin, from one rounding error to half of the way
 
 
 def project(region: Region, t: np.ndarray) -> np.ndarray:
-    """The nearest point of the region; t itself if it is feasible.
+    """The nearest point of the region to t, or to each row of t; t itself if it is feasible.
 
     Exact for balls, boxes, budgets and polytopes. Otherwise the point is feasible, and its error
     is of second order in the distance.
     """
-    if region.is_simple:
-        return separable.nearest(region, t)
-    if contains(region, t):
-        return t
     near = separable.nearest(region, t)
-    if separable.is_separable(region) or contains(region, near):
+    if region.is_simple:
+        return near
+    if separable.is_separable(region):
         return retract(region, near)
+    rows, targets = np.atleast_2d(near, t)  # views
+    for k in np.flatnonzero(~contains(region, rows)):
+        time_left()
+        rows[k] = _project_outside(region, targets[k])
+    return near
+
+
+def _project_outside(region: Region, t: np.ndarray) -> np.ndarray:
     lifted = smooth(region)
     # The coordinates that stand for a 1-norm are all but free to move.
     scale = np.where(np.arange(lifted.dim) < region.dim, 1.0, 1e3)
@@ -43,12 +52,16 @@ def project(region: Region, t: np.ndarray) -> np.ndarray:
 
 
 def maximize_linear(region: Region, g: np.ndarray) -> np.ndarray:
-    """A feasible maximiser of g·t. Coordinates with g = 0 stay at `inside` where they can."""
+    """A feasible maximiser of g·t, or one for each row of g.
+
+    Coordinates with g = 0 stay at `inside` where they can.
+    """
     if region.is_simple:
         return separable.farthest(region, g)
     if separable.is_separable(region):
         return retract(region, separable.farthest(region, g))
-    return maximizer(region)(g)
+    maximize = maximizer(region)
+    return np.array([maximize(row) for row in np.atleast_2d(g)]).reshape(g.shape)
 
 
 def maximizer(region: Region) -> Callable[[np.ndarray], np.ndarray]:
@@ -57,6 +70,7 @@ def maximizer(region: Region) -> Callable[[np.ndarray], np.ndarray]:
     solve = _solver(lifted)
 
     def maximize(g: np.ndarray) -> np.ndarray:
+        time_left()
         if not g.any():
             return region.inside.copy()
         c = np.pad(g / np.abs(g).max(), (0, lifted.dim - region.dim))
@@ -75,21 +89,24 @@ def support_bound(region: Region, G: np.ndarray) -> np.ndarray:
 
 
 def retract(region: Region, t: np.ndarray) -> np.ndarray:
-    """A feasible point on the way from t to `inside`, as near to t as convexity proves."""
+    """A feasible point on the way from t to `inside`, as near to t as convexity proves.
+
+    For a batch, each row moves by its own share.
+    """
     t = np.clip(np.nan_to_num(t), -1, 1)
     depth = np.maximum(-_excess_inside(region), 0)
-    for attempt in range(80):
+    for attempt in range(_RETREATS):
         values = excess(region, t)
         violated = ~(values <= 0)
-        if not violated.any():
+        outside = violated.any(axis=-1, keepdims=True)
+        if not outside.any():
             return t
         # B(inside + a (t - inside)) ≤ (1 - a) B(inside) + a B(t)
-        share = 0.5
-        if np.isfinite(values[violated]).all():
-            share = max((depth[violated] / (depth[violated] + values[violated])).min(), 0.5)
+        shares = np.divide(depth, depth + values, out=np.ones_like(values), where=violated)
+        share = np.fmax(shares.min(axis=-1, keepdims=True), 0.5)  # 0.5 where B is undefined
         margin = min(separable.EPS * 2.0**attempt, 0.5)
-        t = region.inside + share * (1 - margin) * (t - region.inside)
-    return region.inside.copy()
+        t = np.where(outside, region.inside + share * (1 - margin) * (t - region.inside), t)
+    return np.where(outside, region.inside, t)
 
 
 def barrier_rows(region: Region) -> barrier.Rows:

@@ -43,31 +43,36 @@ def is_separable(region: Region) -> bool:
 
 
 def nearest(region: Region, t: np.ndarray) -> np.ndarray:
-    """The projection of t."""
+    """The projection of t, or of each row of t."""
     result = np.minimum(np.maximum(t, -1.0), 1.0)
     for ball in region.balls:
-        part = t[ball]
-        square = (part * part).sum()
-        result[ball] = part if square <= 1 else _onto_sphere(part, square)
+        part = t[..., ball]
+        square = (part * part).sum(axis=-1, keepdims=True)
+        result[..., ball] = np.where(square <= 1, part, _onto_sphere(part, np.maximum(square, 1)))
     for allowance in allowances(region):
-        index = allowance.index
-        if np.abs(result[index]).sum() > allowance.gamma:
-            result[index] = np.sign(t[index]) * _soft_threshold(np.abs(t[index]), allowance.gamma)
+        part, clipped = t[..., allowance.index], result[..., allowance.index]
+        over = np.abs(clipped).sum(axis=-1) > allowance.gamma
+        if over.any():
+            sizes = _soft_threshold(np.abs(part[over]), allowance.gamma)
+            clipped[over] = np.sign(part[over]) * sizes
+            result[..., allowance.index] = clipped
     return result
 
 
 def farthest(region: Region, g: np.ndarray) -> np.ndarray:
-    """A maximiser of g·t, which is 0 where g is."""
+    """A maximiser of g·t, which is 0 where g is; or one for each row of g."""
     t = np.sign(g, dtype=float)
     for ball in region.balls:
-        part = g[ball]
-        largest = np.abs(part).max()
-        if largest > 0:
-            part = part / largest
-            t[ball] = _onto_sphere(part, part @ part)
+        part = g[..., ball]
+        largest = np.abs(part).max(axis=-1, keepdims=True)
+        part = part / np.where(largest > 0, largest, 1.0)
+        square = (part * part).sum(axis=-1, keepdims=True)
+        t[..., ball] = _onto_sphere(part, np.maximum(square, 1))
     for allowance in allowances(region):
-        order = allowance.index[np.argsort(-np.abs(g[allowance.index]), kind="stable")]
-        t[order] *= shares(allowance)
+        order = np.argsort(-np.abs(g[..., allowance.index]), kind="stable")
+        sizes = np.empty(order.shape)
+        np.put_along_axis(sizes, order, shares(allowance), axis=-1)
+        t[..., allowance.index] *= sizes
     return t
 
 
@@ -88,16 +93,19 @@ def shares(allowance: Allowance) -> np.ndarray:
     return np.clip(allowance.gamma - np.arange(len(allowance.index)), 0, 1)
 
 
-def _onto_sphere(part: np.ndarray, square: float) -> np.ndarray:
+def _onto_sphere(part: np.ndarray, square: np.ndarray) -> np.ndarray:
     # The margin covers the rounding of the sum of squares, in whatever order it is taken.
-    return part * ((1 - (2 + len(part) ** 0.5) * EPS) / square**0.5)
+    return part * ((1 - (2 + part.shape[-1] ** 0.5) * EPS) / np.sqrt(square))
 
 
 def _soft_threshold(size: np.ndarray, gamma: float) -> np.ndarray:
-    """clip(size - θ, 0, 1), for the θ at which it sums to gamma. The sum is piecewise linear."""
-    knots = np.concatenate([size, size - 1])
+    """clip(size - θ, 0, 1), with the θ at which a row sums to gamma. The sum is piecewise linear."""
+    knots = np.hstack([size, size - 1])
     order = np.argsort(-knots, kind="stable")
-    knots = knots[order]
-    slopes = np.cumsum(np.where(order < len(size), 1, -1))[:-1]
-    sums = np.concatenate([[0], np.cumsum(slopes * -np.diff(knots))])
-    return np.clip(size - np.interp(gamma, sums, knots), 0, 1)
+    knots = np.take_along_axis(knots, order, axis=1)
+    slopes = np.cumsum(np.where(order < size.shape[1], 1, -1), axis=1)[:, :-1]
+    sums = np.cumsum(slopes * -np.diff(knots), axis=1)  # at each knot but the first
+    last = (sums < gamma).sum(axis=1).clip(max=sums.shape[1] - 1)  # the segment that reaches gamma
+    rows = np.arange(len(size))
+    theta = knots[rows, last + 1] + (sums[rows, last] - gamma) / np.maximum(slopes[rows, last], 1)
+    return np.clip(size - theta[:, None], 0, 1)

@@ -37,7 +37,7 @@ class Cone:
     offsets: list[float]
     sigma: float = 1.0
 
-    def multiplier(self, slacks: Sequence[float], duals: Sequence[float], start: int) -> float:
+    def multiplier(self, slacks: np.ndarray, duals: np.ndarray, start: int) -> float:
         """The multiplier of the relation as it was written, from the cone's at `start`."""
         if self.kind == "rotated":
             return (duals[start] + duals[start + 1]) / (2 * self.sigma)

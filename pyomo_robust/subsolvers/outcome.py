@@ -1,11 +1,11 @@
 """How a subsolver's run ended, in the same words for every solver."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 from pyomo.common.collections import ComponentMap
 
-Status = Literal["optimal", "inaccurate", "infeasible", "unbounded", "time_limit", "failed"]
+from pyomo_robust.numerics.endings import USABLE, Status
 
 
 @dataclass(frozen=True)
@@ -31,4 +31,4 @@ class Outcome:
     @property
     def usable(self) -> bool:
         """Whether there is a solution."""
-        return self.status in ("optimal", "inaccurate")
+        return self.status in USABLE

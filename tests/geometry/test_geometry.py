@@ -64,6 +64,26 @@ def test_projection_is_feasible_and_nearest(name):
 
 
 @every
+@pytest.mark.parametrize("function", [geo.project, geo.maximize_linear])
+def test_a_batch_gives_what_its_rows_give(name, function):
+    r = region(name)
+    batch = np.random.default_rng(0).standard_normal((4, 3)) * [[0], [0.1], [1], [50]]
+    found = function(r, batch)
+    assert geo.contains(r, found).all() and function(r, batch[:0]).shape == (0, 3)
+    assert found == pytest.approx(np.array([function(r, row) for row in batch]), abs=1e-9)
+
+
+@pytest.mark.parametrize("gamma", [1, 2, 3.5])
+def test_projections_on_a_budget_are_nearest(gamma):
+    r = build(lambda w: Budget(w, 1, gamma), 6)
+    points = np.random.default_rng(0).integers(-8, 9, (300, 6)) / 4  # with ties
+    near = geo.project(r, points)
+    normals = points - near
+    assert geo.contains(r, near).all()
+    assert geo.support_bound(r, normals) == pytest.approx((normals * near).sum(axis=1), abs=1e-12)
+
+
+@every
 def test_projection_undoes_a_small_normal_step(name):
     r, g = region(name), np.array([0.3, 1, 0.6])
     edge = geo.maximize_linear(r, g)

@@ -1,0 +1,180 @@
+"""The package's one call of Clarabel.
+
+    minimise ½ xᵀPx + qᵀx   with   s = b − Ax in a product of cones
+
+The multipliers z lie in the dual cones, and Px + q + Aᵀz = 0.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from pyomo_robust.numerics.endings import USABLE, Status
+
+TOLERANCE = 1e-10
+_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+# At Clarabel's default, bounded programs with costs near 1e8 are called unbounded.
+_RAY_TOLERANCE = 1e-15
+_STATUSES: dict[str, Status] = {
+    "Solved": "optimal",
+    "AlmostSolved": "inaccurate",
+    "PrimalInfeasible": "infeasible",
+    "AlmostPrimalInfeasible": "infeasible",
+    "DualInfeasible": "unbounded",
+    "AlmostDualInfeasible": "unbounded",
+    "MaxTime": "time_limit",
+    "MaxIterations": "failed",
+    "NumericalError": "failed",
+    "InsufficientProgress": "failed",
+}
+
+
+class Cones(NamedTuple):
+    """The sizes of the cones, in the order of the rows. A second-order cone is s₀ ≥ ‖s₁, …‖₂."""
+
+    zero: int = 0
+    nonnegative: int = 0
+    second_order: Sequence[int] | np.ndarray = ()
+
+
+class Triplets(NamedTuple):
+    """A sparse matrix whose repeated entries add up. It is far quicker to build than SciPy's."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    entries: np.ndarray
+
+
+Matrix = Triplets | np.ndarray | sparse.sparray | sparse.spmatrix
+
+
+class ConicSolution(NamedTuple):
+    """How the solve ended. Unless it is `usable`, the arrays are a ray or a last iterate."""
+
+    status: Status
+    message: str
+    x: np.ndarray
+    s: np.ndarray
+    z: np.ndarray
+
+    @property
+    def usable(self) -> bool:
+        """Whether there is a solution, if only one of reduced accuracy."""
+        return self.status in USABLE
+
+
+def solve_conic(
+    P: Matrix | None,
+    q: np.ndarray,
+    A: Matrix,
+    b: np.ndarray,
+    cones: Cones,
+    tolerance: float = TOLERANCE,
+    time_limit: float | None = None,
+    settings: Mapping[str, object] | None = None,
+) -> ConicSolution:
+    """Solve the program. P is positive semidefinite, and only its upper triangle is read.
+
+    `settings` are Clarabel's own, and override the other arguments. Data that are not finite end
+    as "failed", but a side of +∞ in the nonnegative cone is no limit.
+    """
+    height, width = len(b), len(q)
+    hessian, matrix = _triplets(P), _triplets(A)
+    if not (np.isfinite(np.concatenate([q, hessian.entries, matrix.entries])).all() and _valid(b)):
+        x, s = np.full(width, np.nan), np.full(height, np.nan)
+        return ConicSolution("failed", "Clarabel: the data are not finite", x, s, s)
+    upper = hessian.rows <= hessian.columns
+    # Clarabel cannot factorise an empty system, so a program without variables gets a free one.
+    columns = max(width, 1)
+    solution = clarabel.DefaultSolver(
+        _compressed(Triplets(*(part[upper] for part in hessian)), columns, columns),
+        q.tolist() or [0.0],
+        _compressed(matrix, height, columns),
+        b.tolist(),
+        _cones(cones),
+        _settings(tolerance, time_limit, settings or {}),
+    ).solve()
+    ending = str(solution.status)
+    x, s, z = np.array(solution.x[:width]), np.array(solution.s), np.array(solution.z)
+    status = _STATUSES.get(ending, "failed")
+    if status in USABLE and not (np.isfinite(x).all() and np.isfinite(z).all()):
+        status = "failed"
+    message = f"Clarabel: {ending} after {solution.iterations} iterations"
+    return ConicSolution(status, message, x, s, z)
+
+
+class _Compressed(NamedTuple):
+    """What Clarabel reads of a SciPy CSC matrix. It reads lists much faster than arrays."""
+
+    shape: tuple[int, int]
+    indptr: list[int]
+    indices: list[int]
+    data: list[float]
+    has_canonical_format: bool = True
+
+
+_EMPTY = Triplets(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+
+def _valid(sides: np.ndarray) -> bool:
+    return bool((sides > -math.inf).all())  # false for NaN too
+
+
+def _triplets(matrix: Matrix | None) -> Triplets:
+    if matrix is None:
+        return _EMPTY
+    if isinstance(matrix, Triplets):
+        return matrix
+    if isinstance(matrix, np.ndarray):
+        rows, columns = matrix.nonzero()
+        return Triplets(rows, columns, matrix[rows, columns])
+    if matrix.format not in ("csr", "csc"):
+        listed = matrix.tocoo()
+        return Triplets(listed.row, listed.col, listed.data)
+    lines = np.arange(len(matrix.indptr) - 1).repeat(np.diff(matrix.indptr))
+    if matrix.format == "csr":
+        return Triplets(lines, matrix.indices, matrix.data)
+    return Triplets(matrix.indices, lines, matrix.data)
+
+
+def _compressed(matrix: Triplets, height: int, width: int) -> _Compressed:
+    if not len(matrix.entries):
+        return _Compressed((height, width), [0] * (width + 1), [], [])
+    keys = matrix.columns * np.int64(height) + matrix.rows
+    order = keys.argsort(kind="stable")
+    keys, entries = keys[order], matrix.entries[order]
+    is_new = keys[1:] != keys[:-1]
+    if not is_new.all():
+        firsts = np.flatnonzero(np.append(True, is_new))
+        keys, entries = keys[firsts], np.add.reduceat(entries, firsts)
+    used = entries != 0
+    columns, rows = np.divmod(keys[used], height)
+    starts = columns.searchsorted(np.arange(width + 1))
+    return _Compressed((height, width), starts.tolist(), rows.tolist(), entries[used].tolist())
+
+
+def _cones(cones: Cones) -> list[object]:
+    sizes = np.asarray(cones.second_order, dtype=int).tolist()
+    of_size = {size: clarabel.SecondOrderConeT(size) for size in set(sizes)}
+    linear = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonnegative)]
+    return [cone for cone, size in zip(linear, cones) if size] + list(map(of_size.get, sizes))
+
+
+def _settings(tolerance: float, time_limit: float | None, given: Mapping[str, object]) -> object:
+    # Clarabel picks its factorisation itself: faer where the factors are dense, else QDLDL.
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.tol_infeas_rel = False, _RAY_TOLERANCE
+    settings.time_limit = math.inf if time_limit is None else max(time_limit, 0.0)
+    for name in _TOLERANCES:
+        setattr(settings, name, tolerance)
+    if hasattr(settings, "max_threads"):  # older releases have no threads to limit
+        settings.max_threads = 1
+    for name, setting in given.items():
+        if not hasattr(settings, name):
+            raise ValueError(f"Clarabel has no setting '{name}'.")
+        setattr(settings, name, setting)
+    return settings
