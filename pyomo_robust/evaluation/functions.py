@@ -29,6 +29,7 @@ _NUMPY_RULES = {
     **{name: getattr(np, name.replace("a", "arc", name[0] == "a")) for name in FUNCTIONS},
     "abs": np.abs,
 }
+MAGNITUDE = -1  # in place of the order of a derivative
 MANY = 500  # from this many uses on, NumPy's loops are faster than CasADi's
 
 
@@ -69,6 +70,7 @@ class _Shape:
     """The kernels of one tape, each built when it is first needed."""
 
     def __init__(self, tape: Tape) -> None:
+        self.tape = tape
         self.inputs = casadi.SX.sym("v", len(tape.active))
         self.output = casadi.densify(tape.run(casadi.vertsplit(self.inputs), _RULES))
         self.active = np.flatnonzero(tape.active)
@@ -76,6 +78,10 @@ class _Shape:
 
     def build(self, order: int) -> _Kernel:
         inputs, output = [self.inputs], self.output
+        if order == MAGNITUDE:
+            return self.kernels.setdefault(
+                order, _Kernel(inputs, self._magnitude(), self.active[:0])
+            )
         if order and not len(self.active):
             output = casadi.SX(1, 1)
         elif order == 1:
@@ -84,6 +90,19 @@ class _Shape:
             output = casadi.hessian(output, self.inputs[self.active.tolist()])[0]
         self.kernels[order] = _Kernel(inputs, output, self.active)
         return self.kernels[order]
+
+    def _magnitude(self) -> casadi.SX:
+        """Σ |∂output/∂v · v|, over each input and each intermediate result v."""
+        count = len(self.tape.active)
+        ones = casadi.SX.sym("one", count + len(self.tape.operations))
+        unused = iter(casadi.vertsplit(ones)[count:])
+        rules = {
+            name: lambda *arguments, rule=_RULES[name]: rule(*arguments) * next(unused)
+            for name, _, _ in self.tape.operations
+        }
+        output = self.tape.run(casadi.vertsplit(self.inputs * ones[:count]), rules)
+        terms = casadi.substitute(casadi.gradient(output, ones), ones, casadi.SX.ones(ones.shape))
+        return casadi.densify(casadi.sum1(casadi.fmax(casadi.fabs(terms), 0)))  # fmax drops NaN
 
 
 _shape = lru_cache(maxsize=1024)(_Shape)
@@ -129,14 +148,22 @@ class Functions:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The outputs; NaN or infinite where one is undefined."""
-        terms = self._entries(0, values)
+        return self._summed(self._entries(0, values))
+
+    def magnitudes(self, values: np.ndarray) -> np.ndarray:
+        """The size of the terms in each output. Its rounding error is about 1e-16 of that."""
+        terms = self._entries(MAGNITUDE, values)
+        return self._summed(np.where(np.isfinite(terms), terms, 0.0))
+
+    def _summed(self, terms: np.ndarray) -> np.ndarray:
         if self._one_term_each:
             result = np.empty(terms.shape)
             result[..., self._rows] = terms
             return result
-        if values.ndim == 1:
+        if terms.ndim == 1:
             return np.bincount(self._rows, terms, self.size)
-        return np.array([np.bincount(self._rows, each, self.size) for each in terms])
+        rows = (self._rows + self.size * np.arange(len(terms))[:, None]).ravel()
+        return np.bincount(rows, terms.ravel(), len(terms) * self.size).reshape(-1, self.size)
 
     def jacobian(self, values: np.ndarray) -> np.ndarray:
         """The entries of `jacobian_pattern`."""

@@ -1,15 +1,19 @@
 """The first solution of the states, from start values that may be poor or missing."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.evaluation.states import StateSystem
-from pyomo_robust.numerics.lu import blocks, stages
+from pyomo_robust.evaluation.states import Chord, StateSystem
+from pyomo_robust.numerics.lu import stages
+from pyomo_robust.status import time_left
 
 GUESSES = 12
 MOST_STAGES = 400
+NEAR = 0.2  # start values this near a root select it, whatever the bounds say
+SLACK = 1e-7  # by this share of its size, a state may pass a bound
 
 
 class NoStates(EvaluationError):
@@ -51,7 +55,8 @@ def start_states(
     try:
         # From made-up values, trust only a system that is about linear.
         found = system.solve(values, most_factors=2 if missing.any() else 12)
-        if _within(found[slots], lower, upper) or _within(values[slots], *_around(found[slots])):
+        near = (np.abs(found - values)[slots] <= NEAR * np.abs(found[slots])).all()
+        if _within(system, found, lower, upper) or near:
             return found
     except EvaluationError:
         pass
@@ -63,13 +68,13 @@ def start_states(
         return found
 
 
-def _around(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return states - 0.2 * np.abs(states), states + 0.2 * np.abs(states)
-
-
-def _within(states: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
-    slack = 1e-7 * (1 + np.abs(states))
-    return bool(((states >= lower - slack) & (states <= upper + slack)).all())
+def _within(system: StateSystem, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+    states = values[system.slots]
+    excess = np.maximum(lower - states, states - upper) - SLACK * np.abs(states)
+    if (excess > 0).any():
+        with suppress(EvaluationError):  # a state at a bound of zero has no size of its own
+            excess -= SLACK * Chord(system, values).floor
+    return bool((excess <= 0).all())
 
 
 def _block_by_block(
@@ -79,10 +84,10 @@ def _block_by_block(
     lower: np.ndarray,
     upper: np.ndarray,
 ) -> np.ndarray:
-    n = len(system.slots)
-    labels = blocks(system.factorizer.flat // n, system.factorizer.flat % n, n)
+    n, labels = len(system.slots), system.blocks
     last_of_size: dict[int, np.ndarray] = {}
     for run in stages(labels, n // MOST_STAGES if labels.max() > MOST_STAGES else 1):
+        time_left()
         run = run[np.argsort(system.slots[run])]
         part = StateSystem(system.functions.program.select(run), system.slots[run], len(values))
         starts = [values[part.slots]]
@@ -112,7 +117,7 @@ def _solve_block(
         except EvaluationError as error:
             failure = error
             continue
-        if _within(found[part.slots], lower, upper):
+        if _within(part, found, lower, upper):
             return found
         outside.append(found)
         if len(outside) == 3:

@@ -1,17 +1,29 @@
-"""Newton's method for the states: h(x, y, w) = 0 in y."""
+"""Newton's method for the states: h(x, y, w) = 0 in y.
 
-from typing import Any
+No test here depends on the units of a state or of an equation. A step is measured against the
+state itself, and a residual against the terms of its equation.
+"""
+
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Program
-from pyomo_robust.numerics.lu import DENSE, Factorizer
+from pyomo_robust.numerics.lu import Factorizer, Factors, blocks
+from pyomo_robust.status import time_left
 
 TOLERANCE = 1e-11  # on the relative size of a step
-NOISE = 1e-7  # below this, a step that does not contract is rounding error
-CHORD_RATE = 0.25  # old factors serve while each step is this much shorter than the last
+RESIDUAL = 1e3  # the relative residual may be this many times that tolerance
+ROUNDING = 1e-15  # a relative residual that no step can improve
+FLOOR = 1e-2  # of a state's reach (see `Chord.floor`); times TOLERANCE, some hundred roundings
+TINY = 1e-150  # a smaller state or residual is zero
+CHORD_RATE = 0.3  # factors serve while each step is this much shorter than the last
+SETBACKS = 1  # steps that may be longer, because a state stirs only once another has moved
+MOST_CHORD_STEPS = 60
+DAMPINGS = 0.5 ** np.arange(24)
+LONGEST_DAMPED = 100  # times the state itself
 
 
 class StateSystem:
@@ -21,153 +33,198 @@ class StateSystem:
         self.functions = Functions(program)
         self.slots = slots
         self.rows, self.read = self.functions.jacobian_pattern()
-        column = np.full(size, -1)
-        column[slots] = np.arange(len(slots))
-        self.in_states = np.flatnonzero(column[self.read] >= 0)
-        columns = column[self.read[self.in_states]]
-        self.factorizer = Factorizer(self.rows[self.in_states], columns, len(slots))
+        self.column = np.full(size, -1)
+        self.column[slots] = np.arange(len(slots))
+        self.in_states = np.flatnonzero(self.column[self.read] >= 0)
+        self.pattern = self.rows[self.in_states], self.column[self.read[self.in_states]]
+        self.factorizer = Factorizer(*self.pattern, len(slots))
+
+    @cached_property
+    def blocks(self) -> np.ndarray:
+        """For each state, the label of the states that must be solved together with it."""
+        return blocks(*self.pattern, len(self.slots))
+
+    @cached_property
+    def branching(self) -> np.ndarray:
+        """The states that stand nonlinearly in their own block. Without any, there is one root."""
+        rows, first, second = self.functions.hessian_pattern()
+        block = np.append(self.blocks, -1)[self.column]  # of each slot
+        curved = first[(block[first] == self.blocks[rows]) & (block[second] == self.blocks[rows])]
+        kinked = self.read[self.functions.program.using("abs")[self.rows]]
+        return np.flatnonzero(np.isin(self.slots, np.append(curved, kinked)))
+
+    @cached_property
+    def alone(self) -> np.ndarray:
+        """The Jacobian's entries on the diagonal, for branching states that are a whole block."""
+        rows, columns = self.pattern
+        single = np.bincount(self.blocks)[self.blocks[rows]] == 1
+        return self.in_states[(rows == columns) & single & np.isin(rows, self.branching)]
+
+    @cached_property
+    def jitter(self) -> np.ndarray:
+        """Two fixed random weights for each equation. One alone could cancel by chance."""
+        return np.random.default_rng(0).normal(size=(len(self.slots), 2))
 
     def reads_the_same(self, these: np.ndarray, those: np.ndarray) -> bool:
         """Whether two value vectors agree in all that the equations read."""
         groups = self.functions.program.groups
         return all(np.array_equal(these[group.slots], those[group.slots]) for group in groups)
 
-    def factor(self, jacobian: np.ndarray) -> Any:
+    def factor(self, jacobian: np.ndarray) -> Factors:
         """The LU factors of h_y, from the entries of the whole Jacobian."""
         return self.factorizer(jacobian[self.in_states])
 
     def terms(self, values: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """The size of the terms in each equation, which sets its rounding error."""
+        """The size of the terms in each equation that vary, judged by their slopes."""
         sizes = np.nan_to_num(np.abs(jacobian * values[self.read]), posinf=0.0)
         return np.bincount(self.rows, sizes, len(self.slots))
 
-    def solve(self, values: np.ndarray, lu: Any = None, most_factors: int = 25) -> np.ndarray:
+    def holds(self, values: np.ndarray, tolerance: float) -> np.ndarray:
+        """Whether every residual is this small beside its terms; for one value vector, or many."""
+        allowed = tolerance * self.functions.magnitudes(values) + TINY
+        return (np.abs(self.functions(values)) <= allowed).all(axis=-1)
+
+    def solve(
+        self,
+        values: np.ndarray,
+        lu: Factors | None = None,
+        most_factors: int = 25,
+    ) -> np.ndarray:
         """The value vector with the states solved, from those in it. `lu` is from a point nearby.
 
-        Steps are judged by the size of the next step, not by the residual, so the scaling of the
-        equations does not matter (Deuflhard's natural monotonicity test).
+        This finds some root. To stay on one branch, use `continuation.follow`.
         """
         values = values.copy()
-        residual = self._residual(values)
-        if residual is None:
-            raise EvaluationError("an equation is undefined")
-        if lu is not None:
-            values, residual, size = self._chord(values, residual, lu)
-            if size <= TOLERANCE and np.abs(residual).max() <= NOISE:
-                return values
-            if size <= NOISE and self._is_rounding(values, residual):
-                return values
+        with np.errstate(all="ignore"):
+            if not np.isfinite(self.functions(values)).all():
+                raise EvaluationError("an equation is undefined")
+            if lu is not None:
+                Chord(self, values, lu=lu).correct(values[None], TOLERANCE)
+            if not self.holds(values, ROUNDING):
+                self.newton(values, TOLERANCE, most_factors, damped=True)
+        return values
+
+    def newton(
+        self, values: np.ndarray, tolerance: float, most_factors: int, damped: bool
+    ) -> "Chord":
+        """Solve the states in place, with new factors whenever steps slow down. Gives the last."""
+        converged_before = False
         for _ in range(most_factors):
-            if not residual.any():
-                return values
-            jacobian = self.functions.jacobian(values)
-            lu = self.factor(jacobian)
-            before = values
-            values, residual, size = self._chord(values, residual, lu)
-            stuck = values is before
-            if size <= TOLERANCE or (stuck and size <= NOISE):
-                # An infinite slope makes steps short too, far from any solution.
-                if (np.abs(residual) <= NOISE * self.terms(values, jacobian) + 1e-9).all():
-                    return values
-            if size <= NOISE and self._is_rounding(values, residual, jacobian):
-                return values
-            if stuck:
-                values, residual = self._damped(values, residual, lu)
+            time_left()
+            chord = Chord(self, values.copy())
+            converged = bool(chord.correct(values[None], tolerance)[0])
+            # Factors from afar can make a step look short. Those from the solution itself cannot,
+            # which settles equations whose terms all vanish there.
+            if converged and (converged_before or self.holds(values, RESIDUAL * tolerance)):
+                return chord
+            converged_before = converged
+            if not converged and np.array_equal(values[self.slots], chord.values[self.slots]):
+                if not damped:
+                    break
+                values[self.slots] -= chord.damped_step()
+                if self.holds(values, ROUNDING):
+                    return chord
         raise EvaluationError("Newton's method for the states does not converge")
 
-    def solve_many(self, batch: np.ndarray, lu: Any, tolerance: float = 1e-9) -> np.ndarray:
-        """Solve the states in each row of `batch`, in place. Returns a mask of those that did.
 
-        These are plain steps, for all rows at once; what they miss is for `solve`.
+class Chord:
+    """Newton steps that all use the Jacobian at one value vector."""
+
+    def __init__(
+        self,
+        system: StateSystem,
+        values: np.ndarray,
+        jacobian: np.ndarray | None = None,
+        lu: Factors | None = None,
+    ) -> None:
+        self.system, self.values = system, values
+        self.jacobian = system.functions.jacobian(values) if jacobian is None else jacobian
+        self.lu = system.factor(self.jacobian) if lu is None else lu
+
+    @cached_property
+    def floor(self) -> np.ndarray:
+        """What a step in a state is measured against, if that state is nearly zero.
+
+        It is a share of the state's reach: how far it would move if each equation were off by the
+        size of its terms. A trace component has a reach as small as itself.
         """
-        n = len(self.slots)
-        solved, live = np.zeros(len(batch), dtype=bool), np.arange(len(batch))
-        last = np.full(len(batch), np.inf)
-        for k in range(30):
-            values = batch[live]
-            residual = self.functions(values)
-            step = self._newton(values, residual) if n <= DENSE // 4 else lu.solve(residual.T).T
-            states = values[:, self.slots]
-            size = np.abs(step / _scale(states)).max(axis=1)
-            batch[np.ix_(live, self.slots)] = states - step
-            done = size <= tolerance
-            solved[live[done]] = True
-            going = ~done & (size < (0.9 if k > 2 else 3) * last)
-            live, last = live[going], size[going]
-            if not len(live):
-                break
-        return solved
+        return self._floor(self.values)
 
-    def _newton(self, values: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        count, n = residual.shape
-        flat = (np.arange(count)[:, None] * n * n + self.factorizer.flat).ravel()
-        entries = self.functions.jacobian(values)[:, self.in_states].ravel()
-        matrices = np.bincount(flat, entries, count * n * n).reshape(count, n, n)
-        try:
-            return np.linalg.solve(matrices, residual[:, :, None])[:, :, 0]
-        except np.linalg.LinAlgError:
-            return np.full(residual.shape, np.nan)
+    def _floor(self, values: np.ndarray) -> np.ndarray:
+        errors = self.system.functions.magnitudes(values)[:, None] * self.system.jitter
+        return FLOOR * np.abs(self.lu.solve(errors)).sum(axis=1) + TINY
 
-    def _is_rounding(self, values: np.ndarray, residual: np.ndarray, jacobian: Any = None) -> bool:
-        """Whether the residual is as small as rounding lets it be."""
-        terms = self.terms(
-            values, self.functions.jacobian(values) if jacobian is None else jacobian
-        )
-        return bool(
-            (np.abs(residual) <= 1e-15 * (terms + np.minimum(terms.max(), 1e6 * terms + 1))).all()
-        )
+    @cached_property
+    def orientation(self) -> np.ndarray:
+        """Signs of determinants of diagonal blocks. On a branch they change only at a fold."""
+        system = self.system
+        diagonal = np.bincount(system.rows[system.alone], self.jacobian[system.alone])
+        return np.append(self.lu.signs(), np.sign(diagonal))
 
-    def _residual(self, values: np.ndarray) -> np.ndarray | None:
-        residual = self.functions(values)
-        return residual if np.isfinite(residual).all() else None
+    def tangent(self, change: np.ndarray) -> np.ndarray:
+        """How the states move, to first order, with this change in the other values."""
+        system = self.system
+        slopes = finite(self.jacobian * change[system.read])
+        right = np.bincount(system.rows, slopes, len(system.slots))
+        return -finite(self.lu.solve(right[:, None])[:, 0])
 
-    def _moved(self, values: np.ndarray, step: np.ndarray) -> np.ndarray:
-        moved = values.copy()
-        moved[self.slots] -= step
-        return moved
+    def step(self, batch: np.ndarray) -> np.ndarray:
+        """What to subtract from the states in each row; NaN where an equation is undefined."""
+        return self.lu.solve(self.system.functions(batch).T).T
 
-    def _chord(
-        self, values: np.ndarray, residual: np.ndarray, lu: Any
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Full steps with these factors, while they pay. Also gives the size of the last."""
-        step = lu.solve(residual[:, None])[:, 0]
-        scale = _scale(np.abs(values[self.slots]) + np.abs(step))
-        size = np.abs(step / scale).max()
-        while np.isfinite(size):
-            trial = self._moved(values, step)
-            if size <= TOLERANCE:
-                return trial, residual, size
-            trial_residual = self._residual(trial)
-            if trial_residual is None:
-                break
-            step = lu.solve(trial_residual[:, None])[:, 0]
-            rate = np.abs(step / scale).max() / size
-            if not rate <= 0.5:
-                break
-            values, residual = trial, trial_residual
-            scale = _scale(np.abs(values[self.slots]) + np.abs(step))
-            size = np.abs(step / scale).max()
-            if rate > CHORD_RATE:
-                break
-        return values, residual, size
+    def correct(self, batch: np.ndarray, tolerance: float, rate: float = CHORD_RATE) -> np.ndarray:
+        """Step each row in place, while that pays. Returns a mask of those that converged.
 
-    def _damped(
-        self, values: np.ndarray, residual: np.ndarray, lu: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        step = lu.solve(residual[:, None])[:, 0]
-        scale = _scale(values[self.slots]) + 1e-3 * np.abs(step)
-        length = np.linalg.norm(step / scale)
-        for damping in 0.5 ** np.arange(24):
-            trial = self._moved(values, damping * step)
-            trial_residual = self._residual(trial)
-            if trial_residual is not None:
-                after = np.linalg.norm(lu.solve(trial_residual[:, None])[:, 0] / scale)
-                if after <= (1 - 0.1 * damping) * length:
-                    return trial, trial_residual
+        Steps are judged by the size of the next step, not by the residual (Deuflhard's natural
+        monotonicity test). A row that fails keeps the last states that passed this test.
+        """
+        slots, count = self.system.slots, len(batch)
+        converged, live = np.zeros(count, dtype=bool), np.arange(count)
+        work, states, setbacks = batch.copy(), batch[:, slots], np.zeros(count, dtype=int)
+        step, kept = self.step(work), states.copy()
+        for _ in range(MOST_CHORD_STEPS):
+            weight = 1 / (np.abs(states) + np.abs(step) + self.floor)
+            size = (np.abs(step) * weight).max(axis=1)
+            states = states - step
+            going = (size > tolerance) & (setbacks <= SETBACKS)
+            if not going.all():
+                done = size <= tolerance
+                converged[live[done]], kept[live[done]] = True, states[done]
+                if not going.any():
+                    break
+                live, work, states, weight, size, setbacks = (
+                    each[going] for each in (live, work, states, weight, size, setbacks)
+                )
+            work[:, slots] = states
+            step = self.step(work)
+            after = (np.abs(step) * weight).max(axis=1)
+            shorter = (after <= (1 + rate) / 2 * size) & (setbacks == 0)
+            kept[live[shorter]] = states[shorter]
+            # A slow step is final, but a long one may be a state that has only now stirred.
+            setbacks += (after > rate * size) * np.where(shorter, SETBACKS + 1, 1)
+        batch[:, slots] = kept
+        return converged
+
+    def damped_step(self) -> np.ndarray:
+        """A part of Newton's step from this point, after which the next step is shorter."""
+        slots, trial = self.system.slots, self.values.copy()
+        states, step = self.values[slots], self.step(self.values[None])[0]
+        scale = np.abs(states) + self.floor
+        longest = min(1.0, LONGEST_DAMPED * (scale / np.abs(step))[states != 0].min(initial=1.0))
+        weight = None
+        for damping in [*DAMPINGS[DAMPINGS > longest], *(longest * DAMPINGS)]:
+            trial[slots] = states - damping * step
+            after = self.step(trial[None])[0]
+            if not np.isfinite(after).all():
+                continue
+            if weight is None:  # a state that rests at zero has a size only further on
+                weight = 1 / (scale + FLOOR * np.abs(step) + self._floor(trial) * (scale <= TINY))
+            length = np.linalg.norm(step * weight)
+            if np.linalg.norm(after * weight) <= (1 - 0.1 * damping) * length:
+                return damping * step
         raise EvaluationError("Newton's method for the states finds no solution")
 
 
-def _scale(states: np.ndarray) -> np.ndarray:
-    """What a step is measured against: the state itself, unless that is nearly zero."""
-    size = np.abs(states)
-    return size + 1e-2 * np.clip(size.max(axis=-1, keepdims=True), 1e-30, 1.0)
+def finite(numbers: np.ndarray) -> np.ndarray:
+    """The numbers, with zero for each that is infinite or NaN."""
+    return np.where(np.isfinite(numbers), numbers, 0.0)

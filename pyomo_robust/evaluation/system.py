@@ -12,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
+from pyomo_robust.evaluation.continuation import continues, follow, follow_batch
 from pyomo_robust.evaluation.functions import Functions
-from pyomo_robust.evaluation.states import StateSystem
+from pyomo_robust.evaluation.states import TOLERANCE, Chord, StateSystem, finite
 from pyomo_robust.evaluation.tape import Program
-from pyomo_robust.numerics.lu import DENSE, Pattern
+from pyomo_robust.numerics.lu import DENSE, Factors, Pattern
+from pyomo_robust.status import time_left
 
-BATCH_VALUES = 500_000  # doubles in one batch of value vectors
-_OF_EQUATIONS = ("h_entries", "lu", "sensitivity", "equation_terms")
+BATCH_VALUES = 200_000  # doubles in one batch of value vectors
+NEARER = 0.7  # a missed sample is tried again from a point that is this much nearer
+_OF_EQUATIONS = ("h_entries", "lu", "chord", "sensitivity", "equation_terms")
 
 
 class _Block:
@@ -90,7 +93,7 @@ class Point:
 
     def __getstate__(self) -> dict[str, Any]:
         # SuperLU's factors cannot be pickled; they are made again if they are needed.
-        return {k: v for k, v in self.__dict__.items() if k not in ("lu", "h_entries")}
+        return {k: v for k, v in self.__dict__.items() if k not in ("lu", "chord", "h_entries")}
 
     @cached_property
     def F_entries(self) -> np.ndarray:
@@ -102,7 +105,7 @@ class Point:
         return self.system.states.functions.jacobian(self.values)
 
     @cached_property
-    def lu(self) -> Any:
+    def lu(self) -> Factors:
         """The factors of h_y."""
         assert self.system.states
         return self.system.states.factor(self.h_entries)
@@ -165,14 +168,32 @@ class Point:
         states = self.system.states
         return states.terms(self.values, self.h_entries) if states else np.zeros(0)
 
+    @cached_property
+    def chord(self) -> Chord:
+        """Newton steps with the factors of this point."""
+        assert self.system.states
+        return Chord(self.system.states, self.values, self.h_entries, self.lu)
+
+    def _at(self, Q: np.ndarray) -> np.ndarray:
+        """A value vector for each row of Q, with the states as they are here."""
+        batch = np.repeat(self.values[None], len(Q), axis=0)
+        batch[:, self.system.inputs] = Q
+        return batch
+
+    def _tangents(self, Q: np.ndarray) -> np.ndarray:
+        """The change in the states to first order, for each row of Q."""
+        changes = Q - self.values[self.system.inputs]
+        if "sensitivity" in vars(self) or len(Q) > len(self.system.inputs):
+            return finite(changes @ finite(self.sensitivity).T)
+        h_q = self.system.h_q.matrix(finite(self.h_entries))
+        return finite(self.lu.solve(-(h_q @ changes.T)).T)
+
     def predicted(self, q: np.ndarray) -> np.ndarray:
         """The value vector at other inputs, with the states to first order."""
-        system, values = self.system, self.values.copy()
-        values[system.inputs] = q
-        if system.states:
+        values = self._at(q[None])[0]
+        if self.system.states:
             with suppress(EvaluationError):  # a singular point's states are still a start
-                change = self.sensitivity @ (q - self.values[system.inputs])
-                values[system.state_slots] += np.nan_to_num(change, posinf=0, neginf=0)
+                values[self.system.state_slots] += self._tangents(q[None])[0]
         return values
 
     def foresees(self, values: np.ndarray) -> bool:
@@ -192,51 +213,84 @@ class Point:
         return True
 
     def resumed(self, q: np.ndarray, earlier: "Point") -> "Point":
-        """The point at other inputs, from the states of an earlier solve there."""
-        system, values = self.system, self.values.copy()
-        values[system.inputs], values[system.state_slots] = q, earlier.values[system.state_slots]
-        point = Point(system, values)
-        if not system.states or point.adopt(earlier):
-            return point
-        return Point(system, system.states.solve(values, self.lu, 2))
+        """As `moved`, but quicker if an earlier solve there has states on this point's branch."""
+        system, values = self.system, self._at(q[None])[0]
+        if system.states:
+            values[system.state_slots] = earlier.values[system.state_slots]
+            with suppress(EvaluationError), np.errstate(all="ignore"):
+                point = Point(system, values)
+                if point.adopt(earlier):
+                    end = point.chord
+                else:
+                    end = system.states.newton(values, TOLERANCE, 2, damped=False)
+                    point = Point(system, values)
+                if continues(self.chord, end, values, self._tangents(q[None])[0]):
+                    return point
+        return self.moved(q)
 
-    def moved(self, q: np.ndarray, halvings: int = 3) -> "Point":
-        """The point at other inputs, with the states followed from here."""
-        system, here, values = self.system, self.values[self.system.inputs], self.predicted(q)
+    def moved(self, q: np.ndarray) -> "Point":
+        """The point at other inputs, with the states followed from here along their branch.
+
+        Raises `EvaluationError` if the branch ends on the straight way there.
+        """
+        system, values = self.system, self._at(q[None])[0]
         if not system.states:
             return Point(system, values)
-        lu = vars(self).get("lu")
+        if np.array_equal(q, self.values[system.inputs]):
+            return self
+        if self._is_singular():  # no branch starts here, so any root will do
+            return Point(system, system.states.solve(values))
+        with np.errstate(all="ignore"):
+            return Point(system, follow(self.chord, values, self._tangents(q[None])[0]))
+
+    def _is_singular(self) -> bool:
         try:
-            return Point(system, system.states.solve(values, lu, 6 if halvings else 25))
+            return self.lu is None
         except EvaluationError:
-            if not halvings:
-                raise
-        return self.moved((here + q) / 2, halvings - 1).moved(q, halvings - 1)
+            return True
 
     def sample(self, Q: np.ndarray, tolerance: float = 1e-9) -> np.ndarray:
-        """The outputs at each row of Q; NaN where they or the states have no value."""
-        step = max(1, BATCH_VALUES // len(self.values))
-        parts = [self._sample(Q[k : k + step], tolerance) for k in range(0, len(Q), step)]
-        return np.concatenate(parts) if parts else np.zeros((0, len(self.F)))
+        """The outputs at each row of Q; NaN where they have no value, or the branch has ended.
 
-    def _sample(self, Q: np.ndarray, tolerance: float) -> np.ndarray:
-        system = self.system
-        batch = np.tile(self.values, (len(Q), 1))
-        batch[:, system.inputs] = Q
-        if not system.states:
-            return system.functions(batch)
-        try:
-            batch[:, system.state_slots] += (Q - self.values[system.inputs]) @ self.sensitivity.T
-            solved = system.states.solve_many(batch, self.lu, tolerance)
-        except EvaluationError:
-            solved = np.zeros(len(Q), dtype=bool)
-        F = system.functions(batch)
-        for k in np.flatnonzero(~solved):
-            try:
-                F[k] = self.moved(Q[k], halvings=2).F
-            except EvaluationError:
-                F[k] = np.nan
+        All rows are tried at once, with the factors of this point. One that is missed is followed
+        by itself, and then serves in the same way for the missed rows that lie near it.
+        """
+        F = np.full((len(Q), len(self.F)), np.nan)
+        with np.errstate(all="ignore"):
+            missed = self._fill(F, Q, np.arange(len(Q)), tolerance)
+            if not len(missed):
+                return F
+            offsets = Q - self.values[self.system.inputs]
+            offsets = finite(offsets / np.abs(offsets).max(axis=0))
+            distance = np.linalg.norm(offsets, axis=1)  # to the nearest point that was tried
+            while len(missed):
+                row, missed = missed[0], missed[1:]
+                try:
+                    point = self.moved(Q[row])
+                except EvaluationError:
+                    continue
+                F[row] = point.F
+                apart = np.linalg.norm(offsets[missed] - offsets[row], axis=1)
+                near = apart < NEARER * distance[missed]
+                distance[missed[near]] = apart[near]
+                missed = np.union1d(missed[~near], point._fill(F, Q, missed[near], tolerance))
         return F
+
+    def _fill(self, F: np.ndarray, Q: np.ndarray, rows: np.ndarray, tolerance: float) -> np.ndarray:
+        """Put into F the outputs at those rows that one step reaches. Returns the other rows."""
+        system, size = self.system, max(1, BATCH_VALUES // len(self.values))
+        if not len(rows) or (system.states and self._is_singular()):
+            return rows
+        reached = np.ones(len(rows), dtype=bool)
+        for part in (slice(k, k + size) for k in range(0, len(rows), size)):
+            time_left()
+            batch = self._at(Q[rows[part]])
+            if system.states:
+                tangents = self._tangents(Q[rows[part]])
+                batch[:, system.state_slots] += tangents
+                reached[part] = follow_batch(self.chord, batch, tangents, tolerance)
+            F[rows[part]] = np.where(reached[part, None], system.functions(batch), np.nan)
+        return rows[~reached]
 
 
 def _weighted(entries: np.ndarray, weights: np.ndarray) -> np.ndarray:

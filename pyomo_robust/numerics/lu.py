@@ -85,6 +85,11 @@ class DenseLU:
         """J⁻ᵀ right."""
         return lapack.dgetrs(self.factors, self.pivots, right, trans=1)[0] * self.scale
 
+    def signs(self) -> np.ndarray:
+        """The sign of the determinant, as the one entry of an array."""
+        swaps = np.count_nonzero(self.pivots != np.arange(len(self.pivots)))
+        return np.array([(-1) ** (swaps + np.count_nonzero(self.factors.diagonal() < 0))])
+
 
 class StagedLU:
     """For each stage: its range, the factors of its diagonal block, and what lies left of that."""
@@ -114,10 +119,26 @@ class StagedLU:
                 work[earlier] -= coupling.T @ work[part]
         return self._restore(work)
 
+    def signs(self) -> np.ndarray:
+        """The sign of each stage's determinant."""
+        target, negative = np.empty(len(self.order), dtype=int), []
+        for part, factors, _, _ in self.parts:
+            target[part.start + factors.perm_r] = part.start + factors.perm_c
+            negative.append(factors.U.diagonal() < 0)
+        # A cycle of k places is k - 1 swaps. Each place finds the least of its cycle by doubling.
+        least = places = np.arange(len(target))
+        for _ in range(len(target).bit_length()):
+            least, target = np.minimum(least, least[target]), target[target]
+        flips = (least != places).astype(int) + np.concatenate(negative)
+        return (-1) ** np.add.reduceat(flips, [part.start for part, *_ in self.parts])
+
     def _restore(self, work: np.ndarray) -> np.ndarray:
         result = np.empty(work.shape)
         result[self.order] = work
         return result
+
+
+Factors = DenseLU | StagedLU
 
 
 class Factorizer:
@@ -143,7 +164,7 @@ class Factorizer:
             coupling = Pattern(rows[left] - start, compact, (n, len(earlier)))
             self.plan.append((slice(start, end), inner, diagonal, left, earlier, coupling))
 
-    def __call__(self, entries: np.ndarray) -> DenseLU | StagedLU:
+    def __call__(self, entries: np.ndarray) -> Factors:
         """The factors of the matrix with these entries."""
         if not np.isfinite(entries).all():
             raise EvaluationError("the equations have no finite derivatives in the states")

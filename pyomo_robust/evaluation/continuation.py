@@ -1,0 +1,197 @@
+"""Follow the states along one branch of the equations' solutions, as other values change.
+
+The values move along a straight line, in steps. Each step predicts the states by the tangent and
+corrects them by Newton's method. It is halved unless three things show that it kept to the branch:
+
+1. The corrector contracts.
+2. The Jacobian keeps its orientation. That is implied if the factors of the start still served.
+3. The states are joined to those of the start (`joined`).
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from pyomo_robust.errors import EvaluationError
+from pyomo_robust.evaluation.states import RESIDUAL, TOLERANCE, Chord
+from pyomo_robust.status import time_left
+
+ON_THE_WAY = 1e-7  # the tolerance at points between the start and the target
+FACTORS_IN_A_STEP = 4
+BATCH_RATE = 0.7  # a batch bears slow steps, because its alternative is far dearer
+MOST_STEPS = 2000
+SHORTEST = 1e-10  # of the way that is left
+LEAP = 100  # times the shortest step
+LEAP_REACH = 0.05  # of the size of a state, or of its way so far
+
+MIDDLE, NEAR_END = 0.6, 1 - 1 / 32  # where `joined` looks, as shares of a step
+NEGLIGIBLE = 1e-5  # a relative distance that cannot hide another root
+PROBE_RATES = (0.5, 0.1, 0.02)  # what is left of an error after one, two and three steps
+
+
+class BranchEnds(EvaluationError):
+    """The states cannot be continued to the target. `share` is the part of the way that they go."""
+
+    def __init__(self, share: float, folds: bool = False) -> None:
+        super().__init__(share, folds)
+        self.share, self.folds = share, folds
+
+    def __str__(self) -> str:
+        what = "ends at a fold" if self.folds else "ends or cannot be followed"
+        return f"the branch of the states {what}, {self.share:.0%} of the way there"
+
+
+def follow(start: Chord, target: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+    """The value vector `target`, with its states continued from `start`. Raises `BranchEnds`.
+
+    `tangent` is the change in the states over the whole way, to first order.
+    """
+    slots = start.system.slots
+    change = target - start.values
+    change[slots] = 0.0
+    here, left, length, shrink = start, 1.0, 1.0, 2
+    trail = [(left, tangent)]
+    for _ in range(MOST_STEPS):
+        time_left()
+        length = min(length, left)
+        stalled = length < SHORTEST * left
+        if stalled:
+            length *= LEAP
+        values = target - (left - length) * change if length < left else target.copy()
+        values[slots] = here.values[slots] + length * tangent
+        try:
+            if stalled:
+                values = _leap(start, here, values)
+            else:
+                _correct(here, values, length * tangent, ON_THE_WAY if length < left else TOLERANCE)
+            if length == left:
+                return values
+            here = Chord(start.system, values)
+        except EvaluationError:
+            if stalled:
+                break
+            length, shrink = length / shrink, min(2 * shrink, 16)
+            continue
+        left, tangent = left - length, here.tangent(change)
+        trail.append((left, tangent))
+        distance = _to_vertical(here, trail)
+        if distance < left / 2 and _turns_back(here, 4 * distance * tangent):
+            raise BranchEnds(1 - left + distance, folds=True)
+        length, shrink = min(length * (3 if shrink == 2 else 1), 0.7 * distance), 2
+    raise BranchEnds(1 - left)
+
+
+def follow_batch(
+    start: Chord, batch: np.ndarray, tangents: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Continue the states to each row of `batch` in one step, in place, with no new factors.
+
+    Returns a mask of the rows for which that worked.
+    """
+    reached = start.correct(batch, tolerance, BATCH_RATE)
+    if reached.any():
+        reached[reached] = start.system.holds(batch[reached], _residual_for(tolerance))
+    if reached.any():
+        reached[reached] = joined(start, start, batch[reached], tangents[reached], tolerance)
+    return reached
+
+
+def continues(start: Chord, end: Chord, values: np.ndarray, tangent: np.ndarray) -> bool:
+    """Whether solved states continue those of `start`. The factors of `end` are from near them."""
+    if not len(start.system.branching):
+        return True
+    if end is not start and not np.array_equal(start.orientation, end.orientation):
+        return False
+    return bool(joined(start, end, values[None], tangent[None], ON_THE_WAY)[0])
+
+
+def joined(
+    start: Chord, end: Chord, batch: np.ndarray, tangents: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """A mask of the solved rows of `batch` that lie on the branch of `start`, by two probes.
+
+    A parabola leaves the start along its tangent and ends at the row's states. If both lie on one
+    branch, its errors are harmless: the equations are nearly linear over them. So Newton's method
+    must contract from the middle of the parabola. And it must undo a push at the end, which is as
+    large as the error that the parabola's slope there implies.
+    """
+    slots, branching, count = start.system.slots, start.system.branching, len(batch)
+    if not len(branching):
+        return np.ones(count, dtype=bool)
+    change = batch - start.values
+    bend = change[:, slots] - tangents
+    probes = np.concatenate([start.values + share * change for share in (MIDDLE, NEAR_END)])
+    probes[:, slots] -= np.concatenate([share * (1 - share) * bend for share in (MIDDLE, NEAR_END)])
+    scale = np.abs(batch[:, slots]) + np.abs(start.values[slots]) + end.floor
+    weight = np.tile(1 / scale[:, branching], (2, 1))
+
+    error = end.step(probes)
+    error[count:] /= 2 * (1 - NEAR_END)
+    first = (np.abs(error[:, branching]) * weight).max(axis=1)
+    negligible = max(NEGLIGIBLE, tolerance / (1 - NEAR_END))
+    passed = first <= negligible
+    probes[:count, slots] -= error[:count]
+    probes[count:] = batch
+    probes[count:, slots] += error[count:]
+    for rate in PROBE_RATES:
+        live = np.flatnonzero(~passed & np.isfinite(error).all(axis=1))
+        if not len(live):
+            break
+        pushed, step = live >= count, end.step(probes[live])
+        probes[np.ix_(live, slots)] -= step
+        step[pushed] = error[live[pushed]] - step[pushed]  # what is left of the push
+        error[live] = step
+        size = (np.abs(step[:, branching]) * weight[live]).max(axis=1)
+        passed[live] = size <= np.maximum(rate * first[live], negligible)
+    return passed[:count] & passed[count:]
+
+
+def _residual_for(tolerance: float) -> float:
+    return min(RESIDUAL * tolerance, np.sqrt(tolerance))
+
+
+def _correct(start: Chord, values: np.ndarray, tangent: np.ndarray, tolerance: float) -> None:
+    """Solve predicted states in place. Raises unless they continue those of `start`."""
+    system, end = start.system, start
+    converged = start.correct(values[None], tolerance)[0]
+    if not (converged and system.holds(values, _residual_for(tolerance))):
+        end = system.newton(values, tolerance, FACTORS_IN_A_STEP, damped=False)
+    if not continues(start, end, values, tangent):
+        raise EvaluationError("the states may have left their branch")
+
+
+def _to_vertical(here: Chord, trail: list[tuple[float, np.ndarray]]) -> float:
+    """How far ahead the tangent turns vertical, if the last three points agree on it; else inf.
+
+    Towards a fold, 1 / tangent² falls linearly to zero.
+    """
+    system = here.system
+    if len(trail) < 3 or not len(system.branching):
+        return np.inf
+    speed = np.abs(trail[-1][1]) / (np.abs(here.values[system.slots]) + here.floor)
+    fastest = system.branching[speed[system.branching].argmax()]
+    lefts, flatness = np.array([(left, tangent[fastest] ** -2) for left, tangent in trail[-3:]]).T
+    earlier, later = np.diff(flatness) / np.diff(lefts)
+    return flatness[-1] / later if abs(earlier - later) < 0.25 * later else np.inf
+
+
+def _turns_back(here: Chord, move: np.ndarray) -> bool:
+    """Whether the orientation is another after this move of the states."""
+    system, values = here.system, here.values.copy()
+    values[system.slots] += move
+    with suppress(EvaluationError):
+        if np.isfinite(system.functions(values)).all():
+            return not np.array_equal(Chord(system, values).orientation, here.orientation)
+    return False
+
+
+def _leap(start: Chord, here: Chord, values: np.ndarray) -> np.ndarray:
+    """Cross a point that no step resolves, as y = 0 is for y³ = w, if the states hardly move."""
+    system = here.system
+    values = system.solve(values)
+    first, before, after = (v[system.slots] for v in (start.values, here.values, values))
+    reach = LEAP_REACH * (np.abs(first) + np.abs(before) + start.floor)
+    near = (np.abs(after - before) <= reach)[system.branching].all()
+    if not (near and np.array_equal(Chord(system, values).orientation, here.orientation)):
+        raise EvaluationError("the states jump")
+    return values
