@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_robust.bounds import closed_forms, separable
 from pyomo_robust.bounds.budget import THOROUGH_WORK, WORK, Budget
 from pyomo_robust.bounds.claim import Claim, Verdict
-from pyomo_robust.bounds.cover import Cover, Limits
-from pyomo_robust.bounds.elimination import landscapes
-from pyomo_robust.bounds.landscape import Landscape
+from pyomo_robust.bounds.closed_forms import low_degree, separable
+from pyomo_robust.bounds.cover.reduced import ReducedRows
+from pyomo_robust.bounds.cover.search import Cover, Limits
+from pyomo_robust.bounds.states.elimination import reductions
 
 
 def prove(
@@ -24,30 +24,30 @@ def prove(
     verdicts: dict[int, Verdict] = {}
     budget = Budget(THOROUGH_WORK if thorough else WORK, deadline)
     with np.errstate(all="ignore"):
-        for rows, landscape in landscapes(claim, budget):
-            if isinstance(landscape, Verdict):
-                verdicts |= dict.fromkeys(rows.tolist(), landscape)
+        for rows, reduced in reductions(claim, budget):
+            if isinstance(reduced, Verdict):
+                verdicts |= dict.fromkeys(rows.tolist(), reduced)
             else:
-                verdicts |= _prove_rows(landscape, claim, rows, budget, executor)
+                verdicts |= _prove_rows(reduced, claim, rows, budget, executor)
     return [verdicts[row] for row in range(claim.rows.size)]
 
 
 def _prove_rows(
-    landscape: Landscape, claim: Claim, rows: np.ndarray, budget: Budget, pool: Any
+    reduced: ReducedRows, claim: Claim, rows: np.ndarray, budget: Budget, pool: Any
 ) -> dict[int, Verdict]:
     """Closed forms where there are some, and a cover for the rest."""
     verdicts: dict[int, Verdict] = {}
-    degrees = landscape.terms.degrees[rows]
-    if landscape.branch is None and claim.region.dim:
+    degrees = reduced.terms.degrees[rows]
+    if reduced.branch is None and claim.region.dim:
         if (degrees <= 1).any():
-            verdicts |= closed_forms.affine(landscape, claim, rows[degrees <= 1], budget)
+            verdicts |= low_degree.affine(reduced, claim, rows[degrees <= 1], budget)
         if (degrees == 2).any():
-            verdicts |= closed_forms.quadratic(landscape, claim, rows[degrees == 2], budget)
+            verdicts |= low_degree.quadratic(reduced, claim, rows[degrees == 2], budget)
         if len(verdicts) < len(rows):
-            verdicts |= separable.settle(landscape, claim, _left(rows, verdicts), budget, pool)
+            verdicts |= separable.settle(reduced, claim, _left(rows, verdicts), budget, pool)
     if len(verdicts) < len(rows):
         limits, rest = Limits(claim.targets, claim.seen, claim.where), _left(rows, verdicts)
-        verdicts |= zip(rest.tolist(), Cover(landscape, limits, budget, pool).run(rest))
+        verdicts |= zip(rest.tolist(), Cover(reduced, limits, budget, pool).run(rest))
     return verdicts
 
 

@@ -13,11 +13,11 @@ from scipy import sparse
 
 from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds.budget import Budget
-from pyomo_robust.bounds.cells import Cells
 from pyomo_robust.bounds.claim import Claim
+from pyomo_robust.bounds.cover.cells import Cells
+from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.curvature import bound_by_cells, curvature_bound
-from pyomo_robust.bounds.elimination import landscapes
-from pyomo_robust.bounds.landscape import Landscape
+from pyomo_robust.bounds.states.elimination import reductions
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
 from pyomo_robust.evaluation.startup import guesses, start_states
 from pyomo_robust.evaluation.states import StateSystem
@@ -110,8 +110,8 @@ def _with_box(region: Region, lower: np.ndarray, upper: np.ndarray, start: np.nd
 
 
 @dataclass(frozen=True, eq=False)
-class _Partial(Landscape):
-    """A landscape that shows its curvature in the first `dim` coordinates only."""
+class _Partial(ReducedRows):
+    """Rows that show their curvature in the first `dim` coordinates only."""
 
     dim: int = 0
 
@@ -123,8 +123,8 @@ class _Partial(Landscape):
 
 
 def _partial_bound(claim: Claim, dim: int) -> float:
-    ((rows, found),) = landscapes(claim, Budget())
-    if not isinstance(found, Landscape):
+    ((rows, found),) = reductions(claim, Budget())
+    if not isinstance(found, ReducedRows):
         return np.inf
     partial = _Partial(found.terms, found.coordinates, found.region, found.branch, dim)
     return float(np.maximum(bound_by_cells(partial, rows)[0], 0.0)) / 2

@@ -11,8 +11,8 @@ import pytest
 
 from pyomo_robust.arithmetic import directed, elementary, jets
 from pyomo_robust.arithmetic import intervals as iv
-from pyomo_robust.bounds.overestimator import largest_eigenvalue, taylor_maximum
-from pyomo_robust.bounds.terms import Terms
+from pyomo_robust.bounds.cover.overestimator import largest_eigenvalue, taylor_maximum
+from pyomo_robust.bounds.expressions.terms import Terms
 from pyomo_robust.evaluation.tape import FUNCTIONS, Group, Program, Tape
 
 RULES = {

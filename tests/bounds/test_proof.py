@@ -25,9 +25,10 @@ from proof_claims import (
 from pyomo.environ import acos, asin, cos, exp, log, sin, sqrt, tan
 
 from pyomo_robust import geometry
-from pyomo_robust.bounds import budget, cover
-from pyomo_robust.bounds.cells import Cells
-from pyomo_robust.bounds.coordinates import parameters
+from pyomo_robust.bounds import budget
+from pyomo_robust.bounds.cover import search as cover
+from pyomo_robust.bounds.cover.cells import Cells
+from pyomo_robust.bounds.expressions.coordinates import parameters
 from pyomo_robust.bounds.proof import prove
 from pyomo_robust.examples.sip import PROBLEMS
 from pyomo_robust.parallel import Pool

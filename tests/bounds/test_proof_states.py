@@ -23,16 +23,16 @@ from proof_claims import (
 from pyomo.environ import cos, exp, sin, sqrt
 
 from pyomo_robust.arithmetic import intervals as iv
-from pyomo_robust.bounds import branch, elimination
 from pyomo_robust.bounds.budget import Budget
-from pyomo_robust.bounds.cells import Cells
+from pyomo_robust.bounds.cover.cells import Cells
 from pyomo_robust.bounds.proof import prove
+from pyomo_robust.bounds.states import branch, elimination
 
 
-def landscape_of(claim):
+def reduced_of(claim):
     with np.errstate(all="ignore"):
-        ((_, landscape),) = elimination.landscapes(claim, Budget())
-    return landscape
+        ((_, reduced),) = elimination.reductions(claim, Budget())
+    return reduced
 
 
 def test_enclosures_hold_the_derivatives_through_the_states():
@@ -44,13 +44,13 @@ def test_enclosures_hold_the_derivatives_through_the_states():
         return y[0] * y[1] + y[1]
 
     claim = make(cube(2), lambda w, y: y[0] * y[1] + y[1], lambda *a: equations(*a, sin), [0, 0])
-    landscape, rng = landscape_of(claim), np.random.default_rng(0)
-    root = landscape.root(np.arange(1))
+    reduced, rng = reduced_of(claim), np.random.default_rng(0)
+    root = reduced.root(np.arange(1))
     cells = root[rng.integers(len(root), size=6)]
     lower, sizes = cells.box[0], cells.widths * np.array([[1], [0.3], [1e-2], [1e-4], [1e-8], [0]])
     cells = Cells(cells.rows, np.array([lower, lower + sizes]), cells.bounds, cells.patches)
     with np.errstate(all="ignore"):
-        anchors, at, on = landscape.expand(cells, lower)
+        anchors, at, on = reduced.expand(cells, lower)
     orders = [(0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1)]
     with mpmath.workdps(25):
         for jet, points in ((at, anchors), (on, lower + sizes * rng.integers(2, size=(6, 2)))):
@@ -156,7 +156,7 @@ def test_the_branch_is_that_of_the_reference(sign):
 
 def test_patches_on_different_branches_are_noticed():
     claim = make(cube(1), lambda w, y: y[0], lambda w, y: y[0] ** 2 - w[0] - 1.01, [1])
-    good = landscape_of(claim).branch
+    good = reduced_of(claim).branch
     is_first = np.arange(len(good.states))[:, None] == good.patches[0, :, 0].argmin()
     signs = np.where(is_first, -1, 1)
     mixed = replace(

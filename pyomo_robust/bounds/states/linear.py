@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_robust.arithmetic import intervals as iv
-from pyomo_robust.bounds import polynomials
-from pyomo_robust.bounds.contraction import Contraction, inverse
-from pyomo_robust.bounds.coordinates import Coordinates
-from pyomo_robust.bounds.terms import Terms
+from pyomo_robust.bounds.closed_forms import polynomials
+from pyomo_robust.bounds.expressions.coordinates import Coordinates
+from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.states.contraction import Contraction, inverse
 
 MAX_DENSE = 1500  # the largest matrix that is inverted
 MAX_SLOPES = 5_000_000  # states times coordinates

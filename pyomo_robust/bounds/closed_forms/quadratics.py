@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_robust.arithmetic import intervals as iv
-from pyomo_robust.bounds import support
-from pyomo_robust.bounds.overestimator import Split, gershgorin, separable_maximum
+from pyomo_robust.bounds.closed_forms import support
+from pyomo_robust.bounds.cover.overestimator import Split, gershgorin, separable_maximum
 from pyomo_robust.geometry.region import Region
 
 MAX_SECULAR_STEPS = 60

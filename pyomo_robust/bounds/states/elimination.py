@@ -4,23 +4,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_robust.bounds import blocks, linear_states
-from pyomo_robust.bounds.branch import find_branch
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.claim import Claim, Verdict
-from pyomo_robust.bounds.coordinates import Coordinates, parameters
-from pyomo_robust.bounds.fences import fences_of
-from pyomo_robust.bounds.krawczyk import System
-from pyomo_robust.bounds.landscape import Landscape
-from pyomo_robust.bounds.newton import Newton
-from pyomo_robust.bounds.terms import Terms
+from pyomo_robust.bounds.cover.boundary import boundary_of
+from pyomo_robust.bounds.cover.reduced import ReducedRows
+from pyomo_robust.bounds.expressions import blocks
+from pyomo_robust.bounds.expressions.coordinates import Coordinates, parameters
+from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.states import linear
+from pyomo_robust.bounds.states.branch import find_branch
+from pyomo_robust.bounds.states.krawczyk import System
+from pyomo_robust.bounds.states.newton import Newton
 from pyomo_robust.evaluation.tape import Group, Program
 
 MAX_STATES = 500  # nonlinear ones: each cell inverts a dense matrix of this size
 
 
-def landscapes(claim: Claim, budget: Budget) -> Iterator[tuple[np.ndarray, Landscape | Verdict]]:
-    """Sets of rows, each with its landscape, or with the verdict that all of them share.
+def reductions(claim: Claim, budget: Budget) -> Iterator[tuple[np.ndarray, ReducedRows | Verdict]]:
+    """Sets of rows, each as functions of t, or with the verdict that all of them share.
 
     The rows that need no nonlinear state come first, so that they do not depend on those.
     """
@@ -34,7 +35,7 @@ def landscapes(claim: Claim, budget: Budget) -> Iterator[tuple[np.ndarray, Lands
         needs[group.rows[is_implicit[group.slots].any(axis=1)]] = True
     if not needs.all():
         terms = _terms(claim, ~needs, slots)
-        yield np.flatnonzero(~needs), Landscape(terms, coordinates, claim.region)
+        yield np.flatnonzero(~needs), ReducedRows(terms, coordinates, claim.region)
     if needs.any():
         yield (
             np.flatnonzero(needs),
@@ -60,11 +61,11 @@ def _with_linear_states(claim: Claim) -> tuple[Coordinates, np.ndarray, np.ndarr
     equations = Terms.of(
         claim.equations, claim.values, np.concatenate([claim.params, claim.states])
     )
-    affine = linear_states.affine_states(equations, len(claim.params))
+    affine = linear.affine_states(equations, len(claim.params))
     slots = np.concatenate([claim.params, claim.states[affine]])
     if affine.any() and not affine.all():
         equations = Terms.of(claim.equations.select(everything[affine]), claim.values, slots)
-    extended = linear_states.with_states(base, equations) if affine.any() else None
+    extended = linear.with_states(base, equations) if affine.any() else None
     if extended is None:
         return base, claim.params, everything
     return extended, slots, everything[~affine]
@@ -90,7 +91,7 @@ def _with_branch(
     slots: np.ndarray,
     implicit: np.ndarray,
     budget: Budget,
-) -> Landscape | Verdict:
+) -> ReducedRows | Verdict:
     if len(implicit) > MAX_STATES:
         reason = f"it depends on {len(implicit):,} states, and at most {MAX_STATES} can be enclosed"
         return Verdict(np.inf, reason=reason)
@@ -101,7 +102,7 @@ def _with_branch(
     newton = Newton(program, claim.values, slots, coordinates)
     reference = claim.values[claim.states[implicit]]
     system = System(Terms.of(program, claim.values, slots), coordinates, newton, reference)
-    branch = find_branch(system, fences_of(claim.region), budget)
+    branch = find_branch(system, boundary_of(claim.region), budget)
     if isinstance(branch, Verdict):
         return branch
-    return Landscape(_terms(claim, needs, slots), coordinates, claim.region, branch)
+    return ReducedRows(_terms(claim, needs, slots), coordinates, claim.region, branch)

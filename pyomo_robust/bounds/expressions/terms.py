@@ -11,8 +11,8 @@ import numpy as np
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
-from pyomo_robust.bounds.blocks import Block, fold
-from pyomo_robust.bounds.summands import summands
+from pyomo_robust.bounds.expressions.blocks import Block, fold
+from pyomo_robust.bounds.expressions.summands import summands
 from pyomo_robust.evaluation.tape import Program
 
 WIDE = 12  # a block with more inputs than this is taken apart, if it is a sum

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pyomo_robust.bounds import contraction
-from pyomo_robust.bounds.coordinates import Coordinates
+from pyomo_robust.bounds.expressions.coordinates import Coordinates
+from pyomo_robust.bounds.states import contraction
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Group, Program
 

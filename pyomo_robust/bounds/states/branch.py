@@ -12,10 +12,10 @@ import numpy as np
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds.cells import Cells, cube, midpoints
 from pyomo_robust.bounds.claim import Verdict
-from pyomo_robust.bounds.fences import Fences
-from pyomo_robust.bounds.krawczyk import System, enclose
+from pyomo_robust.bounds.cover.boundary import Boundary
+from pyomo_robust.bounds.cover.cells import Cells, cube, midpoints
+from pyomo_robust.bounds.states.krawczyk import System, enclose
 
 MAX_PATCHES = 6000
 BEAM = 2  # the cells that are followed further once the cover is out of reach
@@ -66,7 +66,7 @@ def overhead(system: System) -> float:
     return work.CALL * (4 * system.equations.calls + 60)
 
 
-def find_branch(system: System, fences: Fences, budget: work.Budget) -> Branch | Verdict:
+def find_branch(system: System, boundary: Boundary, budget: work.Budget) -> Branch | Verdict:
     """The branch, or the verdict of every row that needs it."""
     cells = Cells.covering(np.zeros(1, dtype=int), cube(system.coordinates.dim))
     guess, each, parts = system.reference[None], cost(system, 0), []
@@ -76,11 +76,11 @@ def find_branch(system: System, fences: Fences, budget: work.Budget) -> Branch |
         if budget.is_late or budget.left - each * len(cells) < reserve * (1 - given_up / 2):
             return Verdict(np.inf, reason=LATE if budget.is_late else NOT_ENCLOSED)
         budget.spend(each * len(cells) + overhead(system))
-        y, unique, slopes = _attempt(system, fences, cells.box, guess)
+        y, unique, slopes = _attempt(system, boundary, cells.box, guess)
         proved = iv.is_known(unique).all(axis=1)
         parts.append((cells.box[:, proved], unique[:, proved], y[proved], slopes[proved]))
         failed = np.flatnonzero(~proved)
-        if lost := _lost(system, fences, cells[failed], y[failed]):
+        if lost := _lost(system, boundary, cells[failed], y[failed]):
             return lost
         # Each new patch costs two cells, and a point to link it to its neighbours.
         patches = sum(len(part[2]) for part in parts) + 2 * len(failed)
@@ -88,18 +88,18 @@ def find_branch(system: System, fences: Fences, budget: work.Budget) -> Branch |
         given_up |= patches > MAX_PATCHES or budget.left - needed < reserve
         if given_up:
             failed = failed[cells[failed].best(np.abs(y[failed]).max(axis=1), BEAM)]
-        cells, guess = _children(system, fences, cells[failed], y[failed], slopes[failed])
+        cells, guess = _children(system, boundary, cells[failed], y[failed], slopes[failed])
     if given_up:
         return Verdict(np.inf, reason=NOT_ENCLOSED)
     boxes, uniques, states, tangents = zip(*parts)
     branch = Branch(
         system, np.hstack(boxes), np.hstack(uniques), np.vstack(states), np.vstack(tangents)
     )
-    return _connected(branch, fences.region.inside, budget)
+    return _connected(branch, boundary.region.inside, budget)
 
 
 def _attempt(
-    system: System, fences: Fences, box: np.ndarray, guess: np.ndarray
+    system: System, boundary: Boundary, box: np.ndarray, guess: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The states at the midpoints, the boxes in which they are unique, and their slopes."""
     parts = []
@@ -107,7 +107,7 @@ def _attempt(
         t = midpoints(box[:, chunk])
         y = system.newton.solve(t, guess[chunk])
         again = np.flatnonzero(np.isnan(y[:, 0]))
-        y[again] = system.newton.follow(fences.region.inside, system.reference, t[again], 4)
+        y[again] = system.newton.follow(boundary.region.inside, system.reference, t[again], 4)
         found = enclose(system, box[:, chunk], y)
         parts.append((y, found.unique, found.slopes))
     states, uniques, slopes = zip(*parts)
@@ -115,7 +115,7 @@ def _attempt(
 
 
 def _children(
-    system: System, fences: Fences, cells: Cells, y: np.ndarray, slopes: np.ndarray
+    system: System, boundary: Boundary, cells: Cells, y: np.ndarray, slopes: np.ndarray
 ) -> tuple[Cells, np.ndarray]:
     """The parts of these cells that meet the region, and a guess of the states in each."""
     if not len(cells):
@@ -128,19 +128,19 @@ def _children(
     children = cells.split(
         scores, work.halvings(cost(system, 0) * len(cells), overhead(system) / 2)
     )
-    children = children[~fences.exclude(children.box)]
+    children = children[~boundary.exclude(children.box)]
     parent = children.patches
     steps = midpoints(children.box) - midpoints(cells.box)[parent]
     guess = y[parent] + (slopes[parent] @ steps[:, :, None])[:, :, 0]
     return children, np.where(np.isfinite(guess), guess, system.reference)
 
 
-def _lost(system: System, fences: Fences, cells: Cells, y: np.ndarray) -> Verdict | None:
+def _lost(system: System, boundary: Boundary, cells: Cells, y: np.ndarray) -> Verdict | None:
     """The verdict, if the states have no value at a midpoint or the cells can shrink no more."""
     t = midpoints(cells.box)
     missing = t[np.isnan(y[:, 0])]
-    missing = missing[fences.contain(missing)][:1] if len(missing) else missing
-    if len(missing) and _ends_before(system, fences.region.inside, missing):
+    missing = missing[boundary.contain(missing)][:1] if len(missing) else missing
+    if len(missing) and _ends_before(system, boundary.region.inside, missing):
         return Verdict(np.inf, undefined=missing[0])
     if cells.splittable.all():
         return None
@@ -154,7 +154,7 @@ def _lost(system: System, fences: Fences, cells: Cells, y: np.ndarray) -> Verdic
         (huge | ~iv.is_known(h).T & np.isfinite(y)).any(axis=1) & ~cells.splittable
     )
     if len(poles):
-        return Verdict(np.inf, undefined=fences.pull_in(t[poles[:1]])[0])
+        return Verdict(np.inf, undefined=boundary.pull_in(t[poles[:1]])[0])
     return Verdict(np.inf, reason=NOT_ENCLOSED)
 
 

@@ -5,10 +5,10 @@ from scipy import sparse
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds import polynomials, quadratics, support
 from pyomo_robust.bounds.claim import Claim, Verdict
-from pyomo_robust.bounds.cover import ROUNDING
-from pyomo_robust.bounds.landscape import Landscape
+from pyomo_robust.bounds.closed_forms import polynomials, quadratics, support
+from pyomo_robust.bounds.cover.reduced import ReducedRows
+from pyomo_robust.bounds.cover.search import ROUNDING
 
 # Up to this much work, rows that the enclosing box proves get their exact bound all the same.
 SPARE_WORK = 1e5
@@ -16,22 +16,20 @@ MAX_QUADRATIC = 2000  # dimensions
 
 
 def affine(
-    landscape: Landscape, claim: Claim, rows: np.ndarray, budget: work.Budget
+    reduced: ReducedRows, claim: Claim, rows: np.ndarray, budget: work.Budget
 ) -> dict[int, Verdict]:
     """The verdicts of those affine rows that the support function settles."""
     region = claim.region
-    model = polynomials.tangents(landscape.terms, landscape.coordinates, rows)
+    model = polynomials.tangents(reduced.terms, reduced.coordinates, rows)
     found = support.explicit_support(region, model.slopes)
     bounds, is_exact = _sum(model.value, model.error, found.bounds), support.is_explicit(region)
     if is_exact or not (len(region.b) or region.norms):
-        return _settle(landscape, claim, rows, bounds, found.points, is_exact)
+        return _settle(reduced, claim, rows, bounds, found.points, is_exact)
     each = support.dual_cost(region)
     wanted = np.isfinite(bounds) & (
         (bounds > claim.targets[rows]) | (each * len(rows) < SPARE_WORK)
     )
-    verdicts = _settle(
-        landscape, claim, rows[~wanted], bounds[~wanted], found.points[~wanted], False
-    )
+    verdicts = _settle(reduced, claim, rows[~wanted], bounds[~wanted], found.points[~wanted], False)
     for chunk in work.chunks(np.full(wanted.sum(), each)) if wanted.any() else ():
         k = np.flatnonzero(wanted)[chunk]
         if budget.is_late or budget.left < 0:
@@ -39,36 +37,36 @@ def affine(
         budget.spend(each * len(k))
         found = support.dual_support(region, model.slopes[k].toarray())
         better = np.fmin(bounds[k], _sum(model.value[k], model.error[k], found.bounds))
-        verdicts |= _settle(landscape, claim, rows[k], better, found.points, False)
+        verdicts |= _settle(reduced, claim, rows[k], better, found.points, False)
     return verdicts
 
 
-def quadratic_costs(landscape: Landscape, rows: np.ndarray) -> np.ndarray:
+def quadratic_costs(reduced: ReducedRows, rows: np.ndarray) -> np.ndarray:
     """The work of the dense matrices of each row."""
-    terms, dim = landscape.terms, landscape.region.dim
-    width = np.maximum(terms.operations[rows].clip(max=len(landscape.coordinates.center)), dim)
+    terms, dim = reduced.terms, reduced.region.dim
+    width = np.maximum(terms.operations[rows].clip(max=len(reduced.coordinates.center)), dim)
     jets = terms.local_work[1:, rows].sum(axis=0)
     return np.where(width <= MAX_QUADRATIC, 50 + jets + 2 * width**2 + width**3 / 200, np.inf)
 
 
 def quadratic(
-    landscape: Landscape, claim: Claim, rows: np.ndarray, budget: work.Budget
+    reduced: ReducedRows, claim: Claim, rows: np.ndarray, budget: work.Budget
 ) -> dict[int, Verdict]:
     """The verdicts of those quadratic rows that one concave overestimator settles."""
     verdicts: dict[int, Verdict] = {}
-    costs = quadratic_costs(landscape, rows)
+    costs = quadratic_costs(reduced, rows)
     affordable = np.where(costs <= budget.left, costs, 0).cumsum().clip(min=costs) <= budget.left
     rows, costs = rows[affordable], costs[affordable]
     for chunk in work.chunks(costs) if len(rows) else ():
         if not budget.is_late:
             budget.spend(costs[chunk].sum())
-            verdicts |= _quadratic_batch(landscape, claim, rows[chunk])
+            verdicts |= _quadratic_batch(reduced, claim, rows[chunk])
     return verdicts
 
 
-def _quadratic_batch(landscape: Landscape, claim: Claim, rows: np.ndarray) -> dict[int, Verdict]:
-    model = polynomials.tangents(landscape.terms, landscape.coordinates, rows)
-    Q, error = polynomials.hessians(landscape.terms, landscape.coordinates, rows)
+def _quadratic_batch(reduced: ReducedRows, claim: Claim, rows: np.ndarray) -> dict[int, Verdict]:
+    model = polynomials.tangents(reduced.terms, reduced.coordinates, rows)
+    Q, error = polynomials.hessians(reduced.terms, reduced.coordinates, rows)
     g, error = model.slopes.toarray(), iv.above(model.error + error, 1)
     finite = np.abs(g).sum(axis=1) + np.abs(Q).sum(axis=(1, 2)) + error < 1e150
     if not finite.any():
@@ -80,7 +78,7 @@ def _quadratic_batch(landscape: Landscape, claim: Claim, rows: np.ndarray) -> di
         where = np.clip(np.nan_to_num(claim.where[rows]), -1.0, 1.0)
         rise, t = quadratics.on_region(g, Q, claim.region, where)
     bounds = _sum(model.value[finite], error[finite], rise)
-    return _settle(landscape, claim, rows, bounds, t, is_exact)
+    return _settle(reduced, claim, rows, bounds, t, is_exact)
 
 
 def _sum(value: np.ndarray, error: np.ndarray, rise: np.ndarray) -> np.ndarray:
@@ -88,7 +86,7 @@ def _sum(value: np.ndarray, error: np.ndarray, rise: np.ndarray) -> np.ndarray:
 
 
 def _settle(
-    landscape: Landscape,
+    reduced: ReducedRows,
     claim: Claim,
     rows: np.ndarray,
     bounds: np.ndarray,
@@ -99,12 +97,12 @@ def _settle(
     proved = (bounds <= claim.targets[rows]) & np.isfinite(bounds)
     verdicts = dict(zip(rows[proved].tolist(), map(Verdict, bounds[proved].tolist())))
     rest = np.flatnonzero(~proved)
-    each = len(landscape.coordinates.center) + claim.region.dim + 1.0
+    each = len(reduced.coordinates.center) + claim.region.dim + 1.0
     for chunk in work.chunks(np.full(len(rest), each)) if len(rest) else ():
         k = rest[chunk]
         t = points[k] if isinstance(points, np.ndarray) else points[k].toarray()
-        t = _pull_in(landscape, np.nan_to_num(t))
-        values = landscape.floats(rows[k], t, k)
+        t = _pull_in(reduced, np.nan_to_num(t))
+        values = reduced.floats(rows[k], t, k)
         for row, bound, point, value in zip(rows[k].tolist(), bounds[k].tolist(), t, values):
             if not np.isfinite(value):
                 verdicts[row] = Verdict(np.inf, undefined=point)
@@ -115,9 +113,9 @@ def _settle(
     return verdicts
 
 
-def _pull_in(landscape: Landscape, t: np.ndarray) -> np.ndarray:
-    """Into the region. A budget's points are there up to rounding, and need no dense fences."""
-    region = landscape.region
+def _pull_in(reduced: ReducedRows, t: np.ndarray) -> np.ndarray:
+    """Into the region. A budget's points are there up to rounding, and need no dense boundary."""
+    region = reduced.region
     if region.norms and support.is_explicit(region):
         return t * (1 - 1e-10)
-    return landscape.fences.pull_in(t)
+    return reduced.boundary.pull_in(t)

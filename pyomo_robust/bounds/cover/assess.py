@@ -6,11 +6,11 @@ import numpy as np
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
-from pyomo_robust.bounds import simplex
-from pyomo_robust.bounds.cells import Cells, midpoints
-from pyomo_robust.bounds.fences import Fences
-from pyomo_robust.bounds.landscape import Landscape
-from pyomo_robust.bounds.overestimator import taylor_maximum
+from pyomo_robust.bounds.cover import simplex
+from pyomo_robust.bounds.cover.boundary import Boundary
+from pyomo_robust.bounds.cover.cells import Cells, midpoints
+from pyomo_robust.bounds.cover.overestimator import taylor_maximum
+from pyomo_robust.bounds.cover.reduced import ReducedRows
 
 # From this many cells on, it pays to close what can be closed without derivatives first.
 SIFT = 600
@@ -56,7 +56,7 @@ class Expansion:
     hessians: np.ndarray | None
 
 
-def assess(landscape: Landscape, batch: Batch) -> Assessment:
+def assess(reduced: ReducedRows, batch: Batch) -> Assessment:
     """The assessment of one batch."""
     cells, (lower, upper) = batch.cells, batch.cells.box.copy()
     result = Assessment(
@@ -64,12 +64,12 @@ def assess(landscape: Landscape, batch: Batch) -> Assessment:
     )
     with np.errstate(all="ignore"):
         rest = np.arange(len(cells))
-        if len(cells) >= SIFT or (landscape.branch and landscape.branch.patches.shape[1] > 1):
-            result.bounds[:] = _natural(landscape.rough_ranges(cells), cells)
+        if len(cells) >= SIFT or (reduced.branch and reduced.branch.patches.shape[1] > 1):
+            result.bounds[:] = _natural(reduced.rough_ranges(cells), cells)
             rest = rest[~(result.bounds <= batch.goals)]
         if len(rest):
             _examine(
-                landscape, Batch(cells[rest], batch.goals[rest], batch.where[rest]), rest, result
+                reduced, Batch(cells[rest], batch.goals[rest], batch.where[rest]), rest, result
             )
     return result
 
@@ -80,19 +80,21 @@ def _natural(values: np.ndarray, cells: Cells) -> np.ndarray:
     return np.fmin(np.where(iv.is_known(values), values[1], np.nan), inherited)
 
 
-def _examine(landscape: Landscape, batch: Batch, places: np.ndarray, result: Assessment) -> None:
+def _examine(reduced: ReducedRows, batch: Batch, places: np.ndarray, result: Assessment) -> None:
     """Assess with derivatives, and write to these places of the result."""
-    cells, dim, fences = batch.cells, landscape.region.dim, landscape.fences
-    anchors, at, on = landscape.expand(cells, batch.where)
+    cells, dim, boundary = batch.cells, reduced.region.dim, reduced.boundary
+    anchors, at, on = reduced.expand(cells, batch.where)
     slopes = np.where(iv.is_known(on[:, 0])[:, None], jets.gradient(on, dim), np.nan)
-    hessians = jets.hessian(on, dim) if landscape.order == 2 else None
+    hessians = jets.hessian(on, dim) if reduced.order == 2 else None
     expansion = Expansion(at[:, 0].copy(), jets.gradient(at, dim).copy(), slopes.copy(), hessians)
-    steps, tied = iv.sub(cells.box, iv.point(anchors)), fences.tied(cells.box)
+    steps, tied = iv.sub(cells.box, iv.point(anchors)), boundary.tied(cells.box)
     uphill = np.nan_to_num(midpoints(slopes))
     step = np.where(uphill > 0, steps[1], steps[0])
     crossed = np.flatnonzero(tied.any(axis=1))
     if len(crossed):
-        step[crossed] = _relax(expansion, crossed, fences, cells.box[:, crossed], anchors[crossed])
+        step[crossed] = _relax(
+            expansion, crossed, boundary, cells.box[:, crossed], anchors[crossed]
+        )
     bounds, peak = _taylor(expansion, steps, batch.goals)
     bounds = np.fmin(_natural(on[:, 0], cells), np.where(iv.is_known(on[:, 0]), bounds, np.nan))
     result.bounds[places] = bounds
@@ -103,11 +105,11 @@ def _examine(landscape: Landscape, batch: Batch, places: np.ndarray, result: Ass
         result.lower[places], result.upper[places] = box
         result.scores[places] = _scores(box, slopes, tied)
         trials = np.array([midpoints(cells.box), (anchors + step)[rest], (anchors + peak)[rest]])
-        result.points[places], result.values[places] = probe(landscape, cells, trials)
+        result.points[places], result.values[places] = probe(reduced, cells, trials)
 
 
 def _relax(
-    F: Expansion, index: np.ndarray, fences: Fences, box: np.ndarray, anchors: np.ndarray
+    F: Expansion, index: np.ndarray, boundary: Boundary, box: np.ndarray, anchors: np.ndarray
 ) -> np.ndarray:
     """On these cells, turn F into the Lagrangian F + μᵀ(room - cuts), which is ≥ F in the region.
 
@@ -116,7 +118,7 @@ def _relax(
     steps = box - anchors
     scale = iv.magnitude(steps)
     g = np.nan_to_num(midpoints(F.gradient[:, index]), posinf=0.0, neginf=0.0)
-    cuts = fences.cuts(box, anchors, g)
+    cuts = boundary.cuts(box, anchors, g)
     unit_box = np.where(scale > 0, steps / scale, 0.0)
     mu, x = simplex.maximize(g * scale, cuts.normals * scale[:, None], cuts.room, unit_box)
     # One product gives μᵀ room, μᵀ normals and μᵀ bends.
@@ -146,13 +148,13 @@ def _taylor(F: Expansion, steps: np.ndarray, goals: np.ndarray) -> tuple[np.ndar
 
 
 def _collapse(box: np.ndarray, slopes: np.ndarray, tied: np.ndarray) -> np.ndarray:
-    """Where F is monotone along a side that no fence crosses, the maximum is on one face."""
+    """Where F is monotone along a side that no constraint ties, the maximum is on one face."""
     box = np.where((slopes[0] >= 0) & ~tied, box[1], box)
     return np.where((slopes[1] <= 0) & ~tied, box[0], box)
 
 
 def _scores(box: np.ndarray, slopes: np.ndarray, tied: np.ndarray) -> np.ndarray:
-    """How much of the overestimate is due to each side: by F's curvature, and by the fences'."""
+    """How much of the overestimate is due to each side: by F's curvature, and by the set's."""
     widths = box[1] - box[0]
     sizes = iv.magnitude(slopes)
     steepest = np.where(tied, sizes, 0.0).max(axis=1, keepdims=True, initial=0.0)
@@ -164,15 +166,15 @@ def _scores(box: np.ndarray, slopes: np.ndarray, tied: np.ndarray) -> np.ndarray
     return np.where(wild.any(axis=1, keepdims=True), widths**2 * weights, scores)
 
 
-def probe(landscape: Landscape, cells: Cells, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def probe(reduced: ReducedRows, cells: Cells, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of several trial points for each cell, moved into the region, the worst and its value.
 
     The value is NaN if there is none.
     """
     tries, count, dim = trials.shape
     t = np.fmin(np.fmax(trials, cells.box[0]), cells.box[1]).reshape(tries * count, dim)
-    t = landscape.fences.pull_in(t)
-    values = landscape.floats(np.tile(cells.rows, tries), t, np.tile(cells.patches, tries))
+    t = reduced.boundary.pull_in(t)
+    values = reduced.floats(np.tile(cells.rows, tries), t, np.tile(cells.patches, tries))
     values = np.where(np.isfinite(values), values, np.nan)
     best = values.reshape(tries, count).argmax(axis=0) * count + np.arange(count)
     return t[best], values[best]

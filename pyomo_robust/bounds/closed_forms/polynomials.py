@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_robust.arithmetic import intervals as iv
-from pyomo_robust.bounds.coordinates import Coordinates
-from pyomo_robust.bounds.terms import Terms
+from pyomo_robust.bounds.expressions.coordinates import Coordinates
+from pyomo_robust.bounds.expressions.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ import numpy as np
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
-from pyomo_robust.bounds.contraction import Contraction
-from pyomo_robust.bounds.coordinates import Coordinates
-from pyomo_robust.bounds.newton import Newton
-from pyomo_robust.bounds.terms import Terms
+from pyomo_robust.bounds.expressions.coordinates import Coordinates
+from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.states.contraction import Contraction
+from pyomo_robust.bounds.states.newton import Newton
 
 MAX_INFLATIONS = 6
 

@@ -7,18 +7,18 @@ import numpy as np
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
-from pyomo_robust.bounds import branch as branches
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds import krawczyk
-from pyomo_robust.bounds.cells import Cells, cube, midpoints
-from pyomo_robust.bounds.coordinates import Coordinates
-from pyomo_robust.bounds.fences import Fences, fences_of
-from pyomo_robust.bounds.terms import Terms
+from pyomo_robust.bounds.cover.boundary import Boundary, boundary_of
+from pyomo_robust.bounds.cover.cells import Cells, cube, midpoints
+from pyomo_robust.bounds.expressions.coordinates import Coordinates
+from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.states import branch as branches
+from pyomo_robust.bounds.states import krawczyk
 from pyomo_robust.geometry.region import Region
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape:
+class ReducedRows:
     """`terms`, in the variables of `coordinates` and then the states of `branch`, if any."""
 
     terms: Terms
@@ -27,9 +27,9 @@ class Landscape:
     branch: branches.Branch | None = None
 
     @property
-    def fences(self) -> Fences:
+    def boundary(self) -> Boundary:
         """The constraints of the region."""
-        return fences_of(self.region)
+        return boundary_of(self.region)
 
     @property
     def order(self) -> int:
@@ -45,8 +45,8 @@ class Landscape:
         """The work of bounding each row on one cell, apart from the states."""
         region, dim = self.region, self.region.dim
         length = jets.components(dim, self.order)
-        fences = len(region.balls) + len(region.b) + dim * len(region.norms)
-        cuts = (fences + 2 * dim) * dim**2 / 10 + 50 if fences or region.convex else 0
+        limits = len(region.balls) + len(region.b) + dim * len(region.norms)
+        cuts = (limits + 2 * dim) * dim**2 / 10 + 50 if limits or region.convex else 0
         cuts += sum(convex.program.work for convex in region.convex) * length
         seeds = len(self.coordinates.center) * (1 + dim) / 4
         return (self.terms.operations + 10) * (length + 1 + dim) + seeds + cuts

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds import simplex
+from pyomo_robust.bounds.cover import simplex
 from pyomo_robust.geometry.region import Region, per_region
 
 MAX_SIMPLEX = 20  # the largest dimension for which all rows are solved as one batch
@@ -145,7 +145,7 @@ def _by_simplex(region: Region, G: np.ndarray) -> tuple[list[np.ndarray], np.nda
 
 
 def _by_cones(region: Region, G: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    from pyomo_robust.bounds.conic import multipliers
+    from pyomo_robust.bounds.closed_forms.conic import multipliers
 
     parts = [multipliers(region, g) for g in G]
     return [np.array(part) for part in zip(*(p[0] for p in parts))], np.array([p[1] for p in parts])

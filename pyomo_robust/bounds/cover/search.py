@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds.assess import Assessment, Batch, assess
-from pyomo_robust.bounds.branch import LATE
-from pyomo_robust.bounds.cells import Cells
 from pyomo_robust.bounds.claim import Verdict
-from pyomo_robust.bounds.landscape import Landscape
-from pyomo_robust.bounds.singularities import hunt
+from pyomo_robust.bounds.cover.assess import Assessment, Batch, assess
+from pyomo_robust.bounds.cover.cells import Cells
+from pyomo_robust.bounds.cover.reduced import ReducedRows
+from pyomo_robust.bounds.cover.singularities import hunt
+from pyomo_robust.bounds.states.branch import LATE
 
 # A row that is given up keeps its highest cells for some levels, as a search for a violation.
 BEAM, BEAM_LEVELS = 8, 12
@@ -41,10 +41,10 @@ class Cover:
     """The search for some rows of a claim, and what it knows about each so far."""
 
     def __init__(
-        self, landscape: Landscape, limits: Limits, budget: work.Budget, pool: Any
+        self, reduced: ReducedRows, limits: Limits, budget: work.Budget, pool: Any
     ) -> None:
-        self.landscape, self.limits, self.budget, self.pool = landscape, limits, budget, pool
-        size = landscape.terms.size
+        self.reduced, self.limits, self.budget, self.pool = reduced, limits, budget, pool
+        size = reduced.terms.size
         self.bounds = np.full(size, -np.inf)  # over the cells that are no longer open
         self.counts = np.zeros(size, dtype=int)
         self.last_level = np.full(size, np.inf)
@@ -52,10 +52,10 @@ class Cover:
 
     def run(self, rows: np.ndarray) -> list[Verdict]:
         """The verdicts of these rows."""
-        fits = self.landscape.fits(rows)
+        fits = self.reduced.fits(rows)
         for row in rows[~fits].tolist():
             self.bounds[row], self.findings[row] = np.inf, Verdict(np.inf, reason=TOO_LARGE)
-        cells, level = self.landscape.root(rows[fits]), 0
+        cells, level = self.reduced.root(rows[fits]), 0
         while len(cells):
             cells = self._level(cells, level)
             level += 1
@@ -69,7 +69,7 @@ class Cover:
 
     def _level(self, cells: Cells, level: int) -> Cells:
         """Assess all open cells, and return the parts of those that stay open."""
-        cells, costs = self.landscape.ordered(cells)
+        cells, costs = self.reduced.ordered(cells)
         goals = self._goals(cells, level, costs.sum())
         found = self._assess(cells, goals, costs, level)
         if found is None:
@@ -93,14 +93,14 @@ class Cover:
             return cells[:0]
         cost = costs.sum() / len(cells) * is_open.sum()
         cells = cells[is_open].split(
-            found.scores[is_open], work.halvings(cost, self.landscape.overhead)
+            found.scores[is_open], work.halvings(cost, self.reduced.overhead)
         )
-        return cells[~self.landscape.fences.exclude(cells.box)]
+        return cells[~self.reduced.boundary.exclude(cells.box)]
 
     def _goals(self, cells: Cells, level: int, cost: float) -> np.ndarray:
         """The bound at which each cell is closed."""
         targets, seen = self.limits.targets[cells.rows], self.limits.seen[cells.rows]
-        if level >= POLISH_LEVELS or cost > self.landscape.overhead or self.landscape.branch:
+        if level >= POLISH_LEVELS or cost > self.reduced.overhead or self.reduced.branch:
             return np.minimum(targets, np.finfo(float).max)
         near = seen + np.maximum(POLISH * (targets - seen), 1e-5 * np.abs(seen) + 1e-5)
         return np.minimum(np.fmin(targets, near), np.finfo(float).max)
@@ -109,7 +109,7 @@ class Cover:
         self, cells: Cells, goals: np.ndarray, costs: np.ndarray, level: int
     ) -> Assessment | None:
         """The same batches go to the pool or stay here. None means that work or time is up."""
-        self.budget.spend(costs.sum() + self.landscape.overhead)
+        self.budget.spend(costs.sum() + self.reduced.overhead)
         if self.budget.left < -work.WORK / 10:
             return None
         where = self.limits.where[cells.rows]
@@ -120,9 +120,9 @@ class Cover:
             if self.budget.is_late:
                 return None
             if wave > 1:
-                parts += self.pool.map(assess, self.landscape, batches[start : start + wave])
+                parts += self.pool.map(assess, self.reduced, batches[start : start + wave])
             else:
-                parts.append(assess(self.landscape, batches[start]))
+                parts.append(assess(self.reduced, batches[start]))
         return parts[0] if len(parts) == 1 else Assessment.joined(parts)
 
     def _witness(self, cells: Cells, found: Assessment, level: int) -> None:
@@ -139,7 +139,7 @@ class Cover:
         if level < 2:  # the first splits remove most doubts by themselves
             doubtful &= np.isin(cells.rows, list(ends)) | ~cells.splittable
         if doubtful.any():
-            for row, point in hunt(self.landscape, cells[doubtful], self.budget).items():
+            for row, point in hunt(self.reduced, cells[doubtful], self.budget).items():
                 if point is None:
                     self._give_up(row, AT_EDGE, level)
                 else:

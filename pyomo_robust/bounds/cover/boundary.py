@@ -1,6 +1,6 @@
 """The constraints c(t) ≤ 0 that cut a region out of the cube, as a cell sees them.
 
-Cells are intervals of shape (2, cells, dim). Each kind of fence gives `levels`, the range of its c
+Cells are intervals of shape (2, cells, dim). Each kind gives `levels`, the range of its c
 on each cell, and `cuts`: inequalities that hold on the part of each cell inside the region.
 `touches` says which coordinates each c depends on.
 """
@@ -11,9 +11,9 @@ import numpy as np
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
-from pyomo_robust.bounds.coordinates import parameters
-from pyomo_robust.bounds.overestimator import taylor_maximum
-from pyomo_robust.bounds.terms import Terms
+from pyomo_robust.bounds.cover.overestimator import taylor_maximum
+from pyomo_robust.bounds.expressions.coordinates import parameters
+from pyomo_robust.bounds.expressions.terms import Terms
 from pyomo_robust.geometry.region import Convex, Norm, Region, per_region
 
 
@@ -155,8 +155,8 @@ class Smooth:
         return _flat(normals.reshape(count, size, dim), room.reshape(count, size))
 
 
-class Fences:
-    """All the fences of a region."""
+class Boundary:
+    """All the constraints of a region."""
 
     def __init__(self, region: Region) -> None:
         self.region = region
@@ -182,7 +182,7 @@ class Fences:
         return (self.levels(iv.point(t))[1] <= 0).all(axis=1)
 
     def tied(self, cells: np.ndarray) -> np.ndarray:
-        """For each cell, the coordinates of the fences that may cross it."""
+        """For each cell, the coordinates of the constraints that may cross it."""
         return ~(self.levels(cells)[1] <= 0) @ self.touches > 0
 
     def cuts(self, cells: np.ndarray, anchors: np.ndarray, slopes: np.ndarray) -> Cuts:
@@ -213,6 +213,6 @@ class Fences:
 
 
 @per_region
-def fences_of(region: Region) -> Fences:
-    """The fences of a region, built once."""
-    return Fences(region)
+def boundary_of(region: Region) -> Boundary:
+    """The boundary of a region, built once."""
+    return Boundary(region)

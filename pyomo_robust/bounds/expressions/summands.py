@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_robust.bounds.blocks import Block, Step, degree
+from pyomo_robust.bounds.expressions.blocks import Block, Step, degree
 
 # The operations that lead from a term up to the sum: a name, and the constant that it takes.
 Factors = tuple[tuple[str, tuple[int, ...]], ...]

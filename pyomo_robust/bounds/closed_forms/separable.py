@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_robust.arithmetic import intervals as iv
-from pyomo_robust.bounds.blocks import Block
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.claim import Claim, Verdict
-from pyomo_robust.bounds.cover import Cover, Limits
-from pyomo_robust.bounds.landscape import Landscape
-from pyomo_robust.bounds.summands import summands
-from pyomo_robust.bounds.terms import Terms
+from pyomo_robust.bounds.cover.reduced import ReducedRows
+from pyomo_robust.bounds.cover.search import Cover, Limits
+from pyomo_robust.bounds.expressions.blocks import Block
+from pyomo_robust.bounds.expressions.summands import summands
+from pyomo_robust.bounds.expressions.terms import Terms
 from pyomo_robust.geometry.simple import box_region
 
 MIN_DIM = 4  # below this, the plain cover is as quick
@@ -21,16 +21,16 @@ MAX_ROUNDS = 12
 
 
 def settle(
-    landscape: Landscape, claim: Claim, rows: np.ndarray, budget: Budget, pool: Any
+    reduced: ReducedRows, claim: Claim, rows: np.ndarray, budget: Budget, pool: Any
 ) -> dict[int, Verdict]:
     """The verdicts of those rows that are separable, if the region is a box."""
-    region, coordinates = claim.region, landscape.coordinates
+    region, coordinates = claim.region, reduced.coordinates
     entries = np.diff(coordinates.matrix.indptr)
     if region.dim < MIN_DIM or region.balls or not region.is_simple or entries.max() > 1:
         return {}
     side = np.zeros(len(entries), dtype=int)
     side[entries > 0] = coordinates.matrix.indices
-    blocks = [part for block in landscape.terms.blocks for part in summands(block)]
+    blocks = [part for block in reduced.terms.blocks for part in summands(block)]
     wanted = np.isin(np.arange(claim.rows.size), rows)
     for block in blocks:
         sides = side[block.variables]
@@ -42,7 +42,7 @@ def settle(
     keys = [b.rows * region.dim + side[b.variables].max(axis=0, initial=0) for b in blocks]
     parts = np.unique(np.concatenate([k[wanted[b.rows]] for b, k in zip(blocks, keys)]))
     renumbered = [_part(b, wanted[b.rows], parts.searchsorted(k)) for b, k in zip(blocks, keys)]
-    line = Landscape(
+    line = ReducedRows(
         Terms([block for block in renumbered if len(block.rows)], len(parts)),
         replace(
             coordinates, matrix=sparse.csr_array(coordinates.matrix.sum(axis=1).reshape(-1, 1))
@@ -62,7 +62,9 @@ def _part(block: Block, keep: np.ndarray, rows: np.ndarray) -> Block:
 class _Search:
     """Part k is the function of side `sides[k]` in row `rows[k]`, with its best known place."""
 
-    def __init__(self, line: Landscape, claim: Claim, rows: np.ndarray, sides: np.ndarray) -> None:
+    def __init__(
+        self, line: ReducedRows, claim: Claim, rows: np.ndarray, sides: np.ndarray
+    ) -> None:
         self.line, self.claim, self.rows, self.sides = line, claim, rows, sides
         self.where = np.clip(np.nan_to_num(claim.where[rows, sides]), -1.0, 1.0)[:, None]
         self.bounds, self.cells = np.full(len(rows), np.inf), np.zeros(len(rows))

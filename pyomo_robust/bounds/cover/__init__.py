@@ -1,0 +1,1 @@
+"""Branch and bound on cells, with intervals that carry two derivatives."""

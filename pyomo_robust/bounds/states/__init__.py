@@ -1,0 +1,1 @@
+"""States that are affine in the parameters, and the derivatives of the others on a cell."""

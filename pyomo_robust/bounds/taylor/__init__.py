@@ -1,0 +1,1 @@
+"""Rows that depend on nonlinear states, bounded by Taylor models of those."""
