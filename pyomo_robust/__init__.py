@@ -12,7 +12,7 @@ from pyomo_robust.modeling.constraint import RobustConstraint
 from pyomo_robust.modeling.objective import RobustObjective
 from pyomo_robust.modeling.rule import DecisionRule
 from pyomo_robust.modeling.stages import Adjustable, Decisions, decision_rule
-from pyomo_robust.solver.plugin import iterations
+from pyomo_robust.solver.stepping import iterations
 
 if TYPE_CHECKING:
     from pyomo_robust import plots as plots

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.contrib.solver.common.results import legacy_termination_condition_map
+from pyomo.contrib.solver.common.results import SolutionStatus, legacy_termination_condition_map
 
 from pyomo_robust.analysis.draws import formulate_uncertain
 from pyomo_robust.analysis.price import Layout, Outcome, Sweep
@@ -27,7 +27,7 @@ from pyomo_robust.subsolvers import choose
 
 # Pyomo and CasADi keep global state, so the threads of one process take turns at solving.
 _TURN = threading.RLock()
-_FIXED = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
+_FIXED = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False, "progress": False}
 
 
 def sweep(
@@ -106,7 +106,7 @@ class _Job:
                 results = Scbp(**self.solver_options).solve(self.model, **_FIXED)
         except RobustModelError as error:
             return Outcome("error", str(error))
-        if results.incumbent_objective is None:
+        if results.solution_status is not SolutionStatus.optimal:
             status = legacy_termination_condition_map[results.termination_condition]
             return Outcome(status.value, results.message)
         return self.layout.outcome(results)

@@ -1,12 +1,14 @@
 """Put a solution into the user's model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.core import Constraint
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_robust.formulation.problem import Formulation
@@ -18,35 +20,37 @@ from pyomo_robust.scbp.ending import Solution
 
 
 class Loader(SolutionLoader):
-    """The decisions, the nominal states, the decision rules and the duals of one solution."""
+    """The decisions, the nominal states, the decision rules and the duals of one solution.
+
+    It holds numbers and the model's own components, and nothing of the solver.
+    """
 
     def __init__(self, formulation: Formulation, solution: Solution) -> None:
         self._pyomo_model = formulation.model
-        self.formulation, self.solution = formulation, solution
         ours = {id(c) for rule in formulation.rules for c in rule.coefficients}
         ours |= {id(epigraph.variable) for epigraph in formulation.epigraphs}
         self.variables = [
             v for v in formulation.decisions if id(v) not in ours
         ] + formulation.states
-        self.values = self._read(self.variables)
-        self.rules = ComponentMap(
-            (rule.variable, fitted(rule, self._read(rule.coefficients)))
-            for rule in formulation.rules
-        )
 
-    def _read(self, variables: Sequence[Any]) -> list[float]:
-        return (self.solution.values[self.formulation.walker.slots_of(variables)] + 0.0).tolist()
+        def read(variables: Sequence[VarData]) -> list[float]:
+            return (solution.values[formulation.walker.slots_of(variables)] + 0.0).tolist()
+
+        self.values = read(self.variables)
+        self._rules = [(r.component, fitted(r, read(r.coefficients))) for r in formulation.rules]
+        self.rules = ComponentMap((rule.variable, rule) for _, rule in self._rules)
+        self._duals = None if solution.multipliers is None else _duals(formulation, solution)
 
     def get_number_of_solutions(self) -> int:
         return 1
 
-    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+    def get_vars(self, vars_to_load: Sequence[VarData] | None = None) -> ComponentMap:
         values = ComponentMap(zip(self.variables, self.values))
         if vars_to_load is None:
             return values
         return ComponentMap((v, values[v]) for v in vars_to_load if v in values)
 
-    def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+    def load_vars(self, vars_to_load: Sequence[VarData] | None = None) -> None:
         if vars_to_load is not None:
             super().load_vars(vars_to_load)
             return
@@ -64,25 +68,33 @@ class Loader(SolutionLoader):
         """Store each decision rule on its `Adjustable`."""
         for adjustable in self._pyomo_model.component_objects(Adjustable, active=True):
             adjustable.rules = []
-        for rule in self.formulation.rules:
-            rule.component.rules.append(self.rules[rule.variable])
+        for adjustable, rule in self._rules:
+            adjustable.rules.append(rule)
 
-    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+    def get_duals(
+        self, cons_to_load: Sequence[ConstraintData] | None = None
+    ) -> dict[ConstraintData, float]:
         """The slope of the optimal value in each constraint's bound, as Ipopt gives it."""
-        formulation, solution = self.formulation, self.solution
-        if solution.multipliers is None:
+        if self._duals is None:
             return {}
         active = self._pyomo_model.component_data_objects(Constraint, active=True)
         duals = {constraint: 0.0 for constraint in active if not isinstance(constraint, Marks)}
-        for rows, multipliers in (
-            (formulation.rows, solution.multipliers),
-            (formulation.equations, solution.equation_multipliers),
-        ):
-            for row, chi in zip(rows, np.zeros(0) if multipliers is None else multipliers):
-                if row.source.ctype is Constraint and row.source in duals:
-                    duals[row.source] += float(formulation.sense * row.dual_sign * chi)
+        for source, dual in zip(*self._duals):
+            if source.ctype is Constraint and source in duals:
+                duals[source] += dual
         return duals if cons_to_load is None else {c: duals[c] for c in cons_to_load}
 
-    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+    def get_reduced_costs(self, vars_to_load: Sequence[VarData] | None = None) -> ComponentMap:
         """None are given."""
         return ComponentMap()
+
+
+def _duals(formulation: Formulation, solution: Solution) -> tuple[list[ComponentData], list[float]]:
+    """The source of each row and equation, and its share of that source's dual."""
+    rows, multipliers = formulation.rows, solution.multipliers
+    assert multipliers is not None
+    if solution.equation_multipliers is not None:
+        rows = rows + formulation.equations
+        multipliers = np.concatenate([multipliers, solution.equation_multipliers])
+    shares = [formulation.sense * r.dual_sign * chi for r, chi in zip(rows, multipliers.tolist())]
+    return [row.source for row in rows], shares

@@ -1,5 +1,7 @@
 """The solver's options, declared once for both of Pyomo's interfaces."""
 
+import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf, isnan
 from os import PathLike, fspath
@@ -44,6 +46,7 @@ _OWN: dict[str, tuple[Any, Any, str]] = {
     "gap": (1e-4, _tolerance, "How far a global optimum's cost may be from its bound, relatively."),
     "global_solver": (None, None, "A global Pyomo solver or its name; else SCIP, else Gurobi."),
     "logfile": (None, _path, "A file that gets the log too."),
+    "progress": (None, Bool, "Show a line of progress; by default on a terminal, in a long solve."),
 }
 
 
@@ -52,6 +55,31 @@ def declare() -> SolverConfig:
     config = SolverConfig()
     for name, (default, domain, description) in _OWN.items():
         config.declare(name, ConfigValue(default, domain, description))
+    return config
+
+
+def flattened(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, with those given in `options={...}` among the rest."""
+    flat = dict(options)
+    for key in ("solver_options", "options", "options_string"):
+        nested = flat.pop(key, None) or {}
+        if isinstance(nested, str):
+            nested = dict(pair.partition("=")[::2] for pair in shlex.split(nested))
+        flat = {**{name: nested[name] for name in nested}, **flat}
+    if (limit := flat.pop("timelimit", None)) is not None:
+        flat.setdefault("time_limit", limit)
+    return flat
+
+
+def configured(config: Any, *layers: Mapping[str, Any]) -> Any:
+    """A copy of the config, with each layer of options over the one before."""
+    config = config(preserve_implicit=True)
+    for layer in layers:
+        for name, value in flattened(layer).items():
+            if name not in config:
+                known = ", ".join(sorted(config))
+                raise ValueError(f"The solver 'scbp' has no option '{name}'. Its options: {known}.")
+            config[name] = value
     return config
 
 
@@ -71,6 +99,7 @@ class Options(Settings):
     gap: float
     global_solver: Any
     logfile: str | None
+    progress: bool | None
     time_limit: float | None
 
     @classmethod

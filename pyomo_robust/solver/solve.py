@@ -1,100 +1,63 @@
-"""One solve, from a Pyomo model to an answer. Nothing here changes the model."""
+"""One solve, from a Pyomo model to a `Run`. Nothing here changes the model."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from logging import Logger
+from typing import TextIO
 
-import numpy as np
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.block import BlockData
 
-from pyomo_robust.errors import EvaluationError, RobustModelError, names
-from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.formulation.reader import warn_of_unmarked
-from pyomo_robust.lower.problem import Problem
 from pyomo_robust.numerics.context import numerics
-from pyomo_robust.scbp.ending import Solution
 from pyomo_robust.scbp.history import Iteration
-from pyomo_robust.scbp.loop import scbp
-from pyomo_robust.solver.direct import solve_counterpart
-from pyomo_robust.solver.log import Log
+from pyomo_robust.solver.log import opened_log
 from pyomo_robust.solver.options import Options
-from pyomo_robust.solver.report import RobustResults
+from pyomo_robust.solver.progress import progress_line
+from pyomo_robust.solver.routes import best_route
+from pyomo_robust.solver.run import Run
 from pyomo_robust.status import Clock, Condition, Stop
 from pyomo_robust.subsolvers import choose
 from pyomo_robust.transforms.overestimate import Overestimate
 
 
-@dataclass
-class Answer:
-    """How a solve went. `solution` is None unless it is optimal."""
+class Solve:
+    """Reads a model. Iterating solves it: that gives each iteration and remark, and sets `run`."""
 
-    formulation: Formulation
-    condition: Condition = Condition.unknown
-    message: str = ""
-    solution: Solution | None = None
-    history: list[Iteration] = field(default_factory=list)
-    robust: RobustResults = field(default_factory=lambda: RobustResults([]))
+    def __init__(self, model: BlockData, options: Options, clock: Clock | None = None) -> None:
+        self.options, self.clock = options, clock
+        if options.subsolver is not None:
+            choose(options.subsolver)  # a wrong one is an error even where it is not needed
+        with PauseGC():  # as in Pyomo's writers: nothing made here is garbage
+            self.formulation = Overestimate().lower_levels(model)
+        warn_of_unmarked(self.formulation)
+        self.run = Run(self.formulation, Condition.unknown, "The solve has not ended.")
 
-
-def read(model: Any, options: Options) -> Formulation:
-    """The lower-level problems that `robust.overestimate` builds, not attached to the model."""
-    if options.subsolver is not None:
-        choose(options.subsolver)  # a wrong one is an error even where it is not needed
-    with PauseGC():  # as in Pyomo's writers: nothing made here is garbage
-        formulation = Overestimate().lower_levels(model)
-    warn_of_unmarked(formulation)
-    return formulation
-
-
-def run(answer: Answer, options: Options, clock: Clock) -> Iterator[Iteration]:
-    """Yield the iterations, and fill in the answer."""
-    items = _items(answer.formulation, options, clock)
-    try:
-        while answer.solution is None:
-            with numerics(), clock.running():  # not across a yield, into the caller's code
-                item = next(items)
-            if isinstance(item, Solution):
-                answer.solution, answer.robust = item, RobustResults(item.surveys)
-                answer.condition = Condition.convergenceCriteriaSatisfied
-                answer.message = f"{item.message} {answer.robust.verdict()}".strip()
-            else:
-                answer.history.append(replace(item, subproblem=None))
-                yield item
-    except Stop as stop:
-        answer.condition, answer.message = stop.condition, stop.message
+    def __iter__(self) -> Iterator[Iteration | str]:
+        clock = self.clock or Clock(self.options.time_limit)
+        route = best_route(self.formulation, self.options, clock)
+        while True:
+            try:
+                with numerics(), clock.running():  # not across a yield, into the caller's code
+                    event = next(route)
+            except StopIteration as end:
+                self.run = end.value
+                return
+            except Stop as stop:
+                self.run = replace(self.run, condition=stop.condition, message=stop.message)
+                return
+            yield event
 
 
-def solve(model: Any, options: Options, log: Log) -> Answer:
+def solve(model: BlockData, options: Options, tee: Sequence[TextIO | Logger]) -> Run:
     """Solve a model, and write the log."""
     clock = Clock(options.time_limit)
-    answer = Answer(read(model, options))
-    log.header(answer.formulation)
-    for iteration in run(answer, options, clock):
-        log.iteration(iteration)
-    if log and answer.robust:
-        log.write("\n" + answer.robust.summary())
-    log.write(f"\n{answer.message} ({clock.elapsed:.2f} s)")
-    return answer
-
-
-def _items(formulation: Formulation, options: Options, clock: Clock) -> Iterator[Any]:
-    for k in np.flatnonzero(formulation.lower > formulation.upper):
-        message = f"The bounds of '{formulation.decisions[k].name}' cross. Correct them."
-        raise Stop(Condition.provenInfeasible, message)
-    discrete = [variable for variable in formulation.decisions if not variable.is_continuous()]
-    if (options.counterpart or discrete) and (
-        found := solve_counterpart(formulation, options, clock)
-    ):
-        yield from found
-    if discrete:
-        raise RobustModelError(
-            f"{names(discrete)} is discrete, and that needs a model whose exact counterpart is "
-            "linear or conic: affine in the uncertainty, convex, and without lambda_bar. Fix the "
-            "variable, or make it continuous."
-        )
-    problem = Problem(formulation, options.seed)
-    try:
-        yield from scbp(problem, options, clock)
-    except EvaluationError as error:
-        message = f"An evaluation failed: {problem.explain(error)}. Try another start."
-        raise Stop(Condition.error, message) from None
+    progress = False if tee and options.progress is None else options.progress
+    with opened_log(tee, options.logfile) as log, progress_line(progress, clock) as show:
+        solving = Solve(model, options, clock)
+        log.header(solving.formulation)
+        for event in solving:
+            log.event(event)
+            show(event)
+        log.ending(solving.run, clock.elapsed)
+    return solving.run

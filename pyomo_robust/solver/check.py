@@ -1,0 +1,58 @@
+"""Check a design that did not come from the iteration: search its whole sets, and prove bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_robust.errors import EvaluationError
+from pyomo_robust.evaluation.functions import Functions
+from pyomo_robust.formulation.problem import Formulation
+from pyomo_robust.lower.problem import Problem
+from pyomo_robust.lower.survey import survey_all
+from pyomo_robust.parallel import Pool
+from pyomo_robust.scbp.ending import Solution
+from pyomo_robust.solver.options import Options
+from pyomo_robust.solver.report import RobustResults
+from pyomo_robust.solver.run import check_in_time, variable_slots
+from pyomo_robust.status import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """A design with its worst cases, and its largest violation. It has no multipliers."""
+
+    solution: Solution
+    violation: float
+
+    def passes(self, options: Options) -> bool:
+        """Whether the design is feasible, with the guarantee that was asked for."""
+        if not self.violation <= options.feasibility_tol:
+            return False
+        return options.guarantee != "proved" or all(
+            each.guarantee == "proved" for each in RobustResults(self.solution.surveys).values()
+        )
+
+
+def check(
+    formulation: Formulation, point: np.ndarray, options: Options, clock: Clock
+) -> Check | None:
+    """None if the model is undefined somewhere. `point` has the decisions, and perhaps states."""
+    problem = Problem(formulation, options.seed, free=False)
+    problem.values[variable_slots(formulation)[: len(point)]] = point
+    try:
+        problem.values = problem.tightened(problem.with_states(problem.values))
+        worst = Functions(formulation.row_program)(problem.values)
+        surveys = survey_all(problem, options.feasibility_tol, Pool(options.executor))
+        for survey in surveys:
+            worst[survey.family.rows] = survey.upper()
+    except EvaluationError:
+        return None
+    if not np.isfinite(worst).all():
+        return None
+    is_objective = np.array([row.is_objective for row in formulation.rows], dtype=bool)
+    is_equality = np.array([row.is_equality for row in formulation.rows], dtype=bool)
+    violation = np.where(is_equality, np.abs(worst), worst)[~is_objective].max(initial=0.0)
+    objective = float(worst[is_objective].max()) if is_objective.any() else 0.0
+    solution = Solution(problem.values, objective, surveys, None, None, "")
+    check_in_time(solution, clock)
+    return Check(solution, float(violation))

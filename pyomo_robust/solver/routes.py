@@ -1,0 +1,29 @@
+"""The choice among the ways to solve a formulation."""
+
+import numpy as np
+
+from pyomo_robust.errors import RobustModelError, names
+from pyomo_robust.formulation.problem import Formulation
+from pyomo_robust.solver.direct import solve_counterpart
+from pyomo_robust.solver.options import Options
+from pyomo_robust.solver.run import Route, Run, iterate
+from pyomo_robust.status import Clock, Condition
+
+
+def best_route(formulation: Formulation, options: Options, clock: Clock) -> Route:
+    """The exact counterpart if there is one; else the search that the model and options need."""
+    for k in np.flatnonzero(formulation.lower > formulation.upper):
+        message = f"The bounds of '{formulation.decisions[k].name}' cross. Correct them."
+        return Run(formulation, Condition.provenInfeasible, message)
+    discrete = [variable for variable in formulation.decisions if not variable.is_continuous()]
+    if (options.counterpart or discrete) and (
+        run := (yield from solve_counterpart(formulation, options, clock))
+    ):
+        return run
+    if discrete:
+        raise RobustModelError(
+            f"{names(discrete)} is discrete, and that needs a model whose exact counterpart is "
+            "linear or conic: affine in the uncertainty, convex, and without lambda_bar. Fix the "
+            "variable, or make it continuous."
+        )
+    return (yield from iterate(formulation, options, clock))
