@@ -14,14 +14,16 @@ import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.states import RESIDUAL, TOLERANCE, Chord
+from pyomo_robust.numerics.lu import DenseLU
 from pyomo_robust.status import time_left
 
-ON_THE_WAY = 1e-7  # the tolerance at points between the start and the target
 FACTORS_IN_A_STEP = 4
 BATCH_RATE = 0.7  # a batch bears slow steps, because its alternative is far dearer
 MOST_STEPS = 2000
 SHORTEST = 1e-10  # of the way that is left
+GRAIN = 1e-13  # a step that changes the equations by less, beside their terms, is lost in rounding
 LEAP = 100  # times the shortest step
+FACTORS_IN_A_LEAP = 8
 LEAP_REACH = 0.05  # of the size of a state, or of its way so far
 
 MIDDLE, NEAR_END = 0.6, 1 - 1 / 32  # where `joined` looks, as shares of a step
@@ -54,16 +56,16 @@ def follow(start: Chord, target: np.ndarray, tangent: np.ndarray) -> np.ndarray:
     for _ in range(MOST_STEPS):
         time_left()
         length = min(length, left)
-        stalled = length < SHORTEST * left
+        stalled = length < SHORTEST * left or (length < left and _is_lost(here, length * change))
         if stalled:
-            length *= LEAP
+            length = min(LEAP * length, left)
         values = target - (left - length) * change if length < left else target.copy()
         values[slots] = here.values[slots] + length * tangent
         try:
             if stalled:
                 values = _leap(start, here, values)
             else:
-                _correct(here, values, length * tangent, ON_THE_WAY if length < left else TOLERANCE)
+                _correct(here, values, length * tangent)
             if length == left:
                 return values
             here = Chord(start.system, values)
@@ -90,7 +92,7 @@ def follow_batch(
     """
     reached = start.correct(batch, tolerance, BATCH_RATE)
     if reached.any():
-        reached[reached] = start.system.holds(batch[reached], _residual_for(tolerance))
+        reached[reached] = start.system.holds(batch[reached], RESIDUAL * tolerance)
     if reached.any():
         reached[reached] = joined(start, start, batch[reached], tangents[reached], tolerance)
     return reached
@@ -100,9 +102,13 @@ def continues(start: Chord, end: Chord, values: np.ndarray, tangent: np.ndarray)
     """Whether solved states continue those of `start`. The factors of `end` are from near them."""
     if not len(start.system.branching):
         return True
+    if end is start and isinstance(start.lu, DenseLU):
+        # Within rounding of a fold, old factors can serve on its other side. New ones are cheap.
+        with suppress(EvaluationError):
+            end = Chord(start.system, values)
     if end is not start and not np.array_equal(start.orientation, end.orientation):
         return False
-    return bool(joined(start, end, values[None], tangent[None], ON_THE_WAY)[0])
+    return bool(joined(start, end, values[None], tangent[None], TOLERANCE)[0])
 
 
 def joined(
@@ -146,18 +152,20 @@ def joined(
     return passed[:count] & passed[count:]
 
 
-def _residual_for(tolerance: float) -> float:
-    return min(RESIDUAL * tolerance, np.sqrt(tolerance))
-
-
-def _correct(start: Chord, values: np.ndarray, tangent: np.ndarray, tolerance: float) -> None:
+def _correct(start: Chord, values: np.ndarray, tangent: np.ndarray) -> None:
     """Solve predicted states in place. Raises unless they continue those of `start`."""
     system, end = start.system, start
-    converged = start.correct(values[None], tolerance)[0]
-    if not (converged and system.holds(values, _residual_for(tolerance))):
-        end = system.newton(values, tolerance, FACTORS_IN_A_STEP, damped=False)
+    converged = start.correct(values[None], TOLERANCE)[0]
+    if not (converged and system.holds(values, RESIDUAL * TOLERANCE)):
+        end = system.newton(values, TOLERANCE, FACTORS_IN_A_STEP, damped=False)
     if not continues(start, end, values, tangent):
         raise EvaluationError("the states may have left their branch")
+
+
+def _is_lost(here: Chord, change: np.ndarray) -> bool:
+    """Whether the equations cannot tell this change from rounding."""
+    flat = (np.abs(here.slopes(change)) <= GRAIN * here.magnitudes).all()
+    return bool(flat and here.system.holds(here.values + change, GRAIN))
 
 
 def _to_vertical(here: Chord, trail: list[tuple[float, np.ndarray]]) -> float:
@@ -188,7 +196,7 @@ def _turns_back(here: Chord, move: np.ndarray) -> bool:
 def _leap(start: Chord, here: Chord, values: np.ndarray) -> np.ndarray:
     """Cross a point that no step resolves, as y = 0 is for y³ = w, if the states hardly move."""
     system = here.system
-    values = system.solve(values)
+    values = system.solve(values, most_factors=FACTORS_IN_A_LEAP)
     first, before, after = (v[system.slots] for v in (start.values, here.values, values))
     reach = LEAP_REACH * (np.abs(first) + np.abs(before) + start.floor)
     near = (np.abs(after - before) <= reach)[system.branching].all()

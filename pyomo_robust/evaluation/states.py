@@ -15,7 +15,7 @@ from pyomo_robust.numerics.lu import Factorizer, Factors, blocks
 from pyomo_robust.status import time_left
 
 TOLERANCE = 1e-11  # on the relative size of a step
-RESIDUAL = 1e3  # the relative residual may be this many times that tolerance
+RESIDUAL = 10  # the relative residual may be this many times that tolerance
 ROUNDING = 1e-15  # a relative residual that no step can improve
 FLOOR = 1e-2  # of a state's reach (see `Chord.floor`); times TOLERANCE, some hundred roundings
 TINY = 1e-150  # a smaller state or residual is zero
@@ -142,16 +142,21 @@ class Chord:
         self.lu = system.factor(self.jacobian) if lu is None else lu
 
     @cached_property
+    def magnitudes(self) -> np.ndarray:
+        """The size of the terms in each equation."""
+        return self.system.functions.magnitudes(self.values)
+
+    @cached_property
     def floor(self) -> np.ndarray:
         """What a step in a state is measured against, if that state is nearly zero.
 
         It is a share of the state's reach: how far it would move if each equation were off by the
         size of its terms. A trace component has a reach as small as itself.
         """
-        return self._floor(self.values)
+        return self._floor(self.magnitudes)
 
-    def _floor(self, values: np.ndarray) -> np.ndarray:
-        errors = self.system.functions.magnitudes(values)[:, None] * self.system.jitter
+    def _floor(self, magnitudes: np.ndarray) -> np.ndarray:
+        errors = magnitudes[:, None] * self.system.jitter
         return FLOOR * np.abs(self.lu.solve(errors)).sum(axis=1) + TINY
 
     @cached_property
@@ -161,12 +166,15 @@ class Chord:
         diagonal = np.bincount(system.rows[system.alone], self.jacobian[system.alone])
         return np.append(self.lu.signs(), np.sign(diagonal))
 
+    def slopes(self, change: np.ndarray) -> np.ndarray:
+        """How the residuals move, to first order, with this change in the values."""
+        system = self.system
+        entries = finite(self.jacobian * change[system.read])
+        return np.bincount(system.rows, entries, len(system.slots))
+
     def tangent(self, change: np.ndarray) -> np.ndarray:
         """How the states move, to first order, with this change in the other values."""
-        system = self.system
-        slopes = finite(self.jacobian * change[system.read])
-        right = np.bincount(system.rows, slopes, len(system.slots))
-        return -finite(self.lu.solve(right[:, None])[:, 0])
+        return -finite(self.lu.solve(self.slopes(change)[:, None])[:, 0])
 
     def step(self, batch: np.ndarray) -> np.ndarray:
         """What to subtract from the states in each row; NaN where an equation is undefined."""
@@ -218,7 +226,8 @@ class Chord:
             if not np.isfinite(after).all():
                 continue
             if weight is None:  # a state that rests at zero has a size only further on
-                weight = 1 / (scale + FLOOR * np.abs(step) + self._floor(trial) * (scale <= TINY))
+                further = self._floor(self.system.functions.magnitudes(trial))
+                weight = 1 / (scale + FLOOR * np.abs(step) + further * (scale <= TINY))
             length = np.linalg.norm(step * weight)
             if np.linalg.norm(after * weight) <= (1 - 0.1 * damping) * length:
                 return damping * step
