@@ -7,19 +7,19 @@ Where e is the same for the whole set, a new decision s ≥ ±e does that withou
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import pyomo.core.expr as EXPR
 from pyomo.core.base import Var
 
 from pyomo_robust.formulation.problem import Epigraph, Row
 from pyomo_robust.formulation.relations import leaves_of
+from pyomo_robust.modeling.annotations import Expr, Leaf
 
-FEW = 2  # up to this many terms are always split by sign
-MOST_ROWS = 512
+FEW_TERMS = 2  # up to this many are always split by sign
+MOST_ROWS = 512  # that one row may become
 
 
-def remove_abs(row: Row, varies: Callable[[Any], bool], epigraphs: list[Epigraph]) -> list[Row]:
+def remove_abs(row: Row, varies: Callable[[Leaf], bool], epigraphs: list[Epigraph]) -> list[Row]:
     """Smooth rows that mean the same. `varies(leaf)` says if a leaf moves with the uncertainty."""
     done: list[Row] = []
     waiting = [row]
@@ -29,7 +29,7 @@ def remove_abs(row: Row, varies: Callable[[Any], bool], epigraphs: list[Epigraph
         moving = [
             (factor, inner)
             for factor, inner in terms
-            if len(terms) <= FEW or (row.pieces and any(map(varies, leaves_of(inner))))
+            if len(terms) <= FEW_TERMS or (row.pieces and any(map(varies, leaves_of(inner))))
         ]
         split = (len(done) + len(waiting) + 1) * 2 ** len(moving) <= MOST_ROWS
         if not terms or (not split and len(moving) == len(terms)):
@@ -50,23 +50,25 @@ def remove_abs(row: Row, varies: Callable[[Any], bool], epigraphs: list[Epigraph
     return done
 
 
-def _epigraph(row: Row, inner: Any) -> Epigraph:
+def _epigraph(row: Row, inner: Expr) -> Epigraph:
     variable = Var(name=f"abs in {row.name}", initialize=0.0)
     variable.construct()
     above, below = (Row(row.source, e, variable, dual_sign=0.0) for e in (inner, -inner))
     return Epigraph(variable, (above, below))
 
 
-def _convex_terms(row: Row, varies: Callable[[Any], bool]) -> tuple[list[Any], list[Any]]:
+def _convex_terms(
+    row: Row, varies: Callable[[Leaf], bool]
+) -> tuple[list[Expr], list[tuple[Expr, Expr]]]:
     """F as other terms, and the pairs (c, e) of its terms c|e| with c > 0."""
 
-    def constant(expr: Any) -> bool:
+    def constant(expr: Expr) -> bool:
         return not any(
             varies(leaf) or (leaf.is_variable_type() and not leaf.fixed) for leaf in leaves_of(expr)
         )
 
     rest, terms, opened = [], [], set()
-    stack: list[tuple[Any, Any]] = [(-1, row.right), (1, row.left)]
+    stack: list[tuple[Expr, Expr]] = [(-1, row.right), (1, row.left)]
     while stack:
         factor, node = stack.pop()
         if isinstance(node, EXPR.AbsExpression) and EXPR.value(factor) > 0 and not constant(node):

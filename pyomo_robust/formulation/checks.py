@@ -2,35 +2,41 @@
 
 import logging
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from itertools import compress
 
 import numpy as np
 from pyomo.common.collections import ComponentSet
 from pyomo.core.base import Objective
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component
+from pyomo.core.base.var import VarData
 
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.evaluation.tape import Program
-from pyomo_robust.evaluation.walker import ACTIVE, Walker
+from pyomo_robust.evaluation.walker import ACTIVE, Walker, number_of
 from pyomo_robust.formulation.problem import Formulation, Row
 from pyomo_robust.formulation.relations import leaves_of
+from pyomo_robust.modeling.annotations import Expr, Leaf
 
 logger = logging.getLogger("pyomo.robust")
 
+FIXED_TOLERANCE = 1e-6  # relative; a solver may have left a variable that far past its bound
 
-def check_belongs(components: list[Any], model: Any, owner: str) -> None:
+
+def check_belongs(components: Sequence[Leaf], models: list[BlockData], owner: str) -> None:
     """Refuse components of another model, which is what a set made before `clone` refers to."""
     parents = {id(c): c for c in (each.parent_component() for each in components)}
-    root = model.model() or model
-    if foreign := [c for c in parents.values() if c is not None and c.model() not in (root, None)]:
+    allowed = [None, *models]
+    if foreign := [c for c in parents.values() if c is not None and c.model() not in allowed]:
         raise RobustModelError(
-            f"{owner} holds {names(foreign)} of another model, not of '{model.name}'. After "
+            f"{owner} holds {names(foreign)} of another model, not of '{models[0].name}'. After "
             "clone() or create_instance(), use the components of the copy."
         )
 
 
 def check_constants(
-    walker: Walker, rows: list[Row], program: Program, is_active: Callable[[Any], bool]
+    walker: Walker, rows: list[Row], program: Program, is_active: Callable[[Leaf], bool]
 ) -> None:
     """Refuse a constant that is no finite number, or that hides something which is not constant."""
     for slot, (leaf, token) in enumerate(zip(walker.leaves, walker.tokens)):
@@ -43,7 +49,7 @@ def check_constants(
             raise RobustModelError(f"{owner} holds {fault}")
 
 
-def _fault(leaf: Any, number: float, is_active: Callable[[Any], bool]) -> str:
+def _fault(leaf: Expr, number: float, is_active: Callable[[Leaf], bool]) -> str:
     if leaf.__class__ is float:
         return f"the number {leaf}, which is not finite. Replace it."
     if hidden := [each for each in leaves_of(leaf) if is_active(each)]:
@@ -59,19 +65,22 @@ def _fault(leaf: Any, number: float, is_active: Callable[[Any], bool]) -> str:
     return ""
 
 
-def check_certain(rows: list[Row], program: Program, param_count: int) -> None:
-    """Refuse uncertain equalities among these, which determine no state."""
-    outputs, slots = program.incidence()
-    if bad := [rows[k].source for k in np.unique(outputs[slots < param_count])]:
+def check_fixed(variables: list[VarData]) -> None:
+    """Refuse a variable that is fixed outside its bounds, as Pyomo's writers do."""
+    if outside := list(filter(_is_outside, variables)):
         raise RobustModelError(
-            f"The equality {names(bad)} depends on the uncertainty, and no state can absorb "
-            "it: it holds only decisions. Name the real decisions in Decisions (or "
-            "robustify's decisions=), so that the other variables are states, or make it an "
-            "inequality."
+            f"{names(outside)} is fixed at a value outside its bounds. Correct the value, or the "
+            "bounds."
         )
 
 
-def check_domains(decisions: list[Any], states: list[Any]) -> None:
+def _is_outside(variable: VarData) -> bool:
+    value = number_of(variable)  # NaN, for no value or no bound, compares as False
+    slack = FIXED_TOLERANCE * max(1.0, abs(value))
+    return value < number_of(variable.lower) - slack or value > number_of(variable.upper) + slack
+
+
+def check_domains(decisions: list[VarData], states: list[VarData]) -> None:
     """Refuse discrete states, and domains with gaps that are not those between the integers."""
     if discrete := [v for v in states if not v.is_continuous()]:
         raise RobustModelError(
@@ -87,10 +96,12 @@ def check_domains(decisions: list[Any], states: list[Any]) -> None:
 
 def warn_of_unmarked(formulation: Formulation) -> None:
     """Warn of what may look robust and is not: unmarked limits, and unread parameters."""
+    for message in formulation.warnings:
+        logger.warning("%s", message)
     plain = ComponentSet(
         row.source
-        for row, uncertain in zip(formulation.rows, formulation.uncertain)
-        if uncertain and row.pieces is None and row.source.ctype is not Objective
+        for row in compress(formulation.rows, formulation.uncertain)
+        if row.pieces is None and not row.is_equality and row.source.ctype is not Objective
     )
     if plain:
         logger.warning(
@@ -108,10 +119,11 @@ def warn_of_unmarked(formulation: Formulation) -> None:
         )
 
 
-def _unread(formulation: Formulation) -> list[Any]:
+def _unread(formulation: Formulation) -> list[Component]:
     """The components of which no uncertain element is read. A few idle elements are usual."""
     read = np.zeros(len(formulation.walker.leaves), dtype=bool)
-    for group in (*formulation.row_program.groups, *formulation.equation_program.groups):
+    programs = formulation.row_program + formulation.equation_program + formulation.identity_program
+    for group in programs.groups:
         read[group.slots] = True
     parents = [param.parent_component() for param in formulation.params]
     used = {id(parent) for parent, flag in zip(parents, read) if flag}

@@ -1,14 +1,21 @@
 """The robust problem that a marked model stands for, still in Pyomo's terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import Var, VarData
 
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.evaluation.walker import Walker
 from pyomo_robust.formulation.structure import Dependence
 from pyomo_robust.geometry.region import Piece
+from pyomo_robust.modeling.annotations import Expr, LambdaBar, Leaf, Source
+from pyomo_robust.modeling.stages import Adjustable
+
+Pieces = tuple[Piece, ...]
 
 
 @dataclass(slots=True, eq=False)
@@ -22,17 +29,17 @@ class Row:
     `dual_sign` turns the row's multiplier (≥ 0 for an inequality) into the source's dual.
     """
 
-    source: Any
-    left: Any
-    right: Any
-    pieces: tuple[Piece, ...] | None = None
-    lambda_bar: Any = None
+    source: Source
+    left: Expr
+    right: Expr
+    pieces: Pieces | None = None
+    lambda_bar: LambdaBar = None
     is_objective: bool = False
     is_equality: bool = False
     dual_sign: float = -1.0
 
     @property
-    def expr(self) -> Any:
+    def expr(self) -> Expr:
         """F as a Pyomo expression."""
         return self.left - self.right
 
@@ -50,22 +57,22 @@ class Rule:
     coefficients are decisions. They are Pyomo variables that belong to no model.
     """
 
-    component: Any
-    variable: Any
-    params: tuple[Any, ...]
+    component: Adjustable
+    variable: VarData
+    params: tuple[Leaf, ...]
     center: np.ndarray
     scale: np.ndarray
     monomials: tuple[tuple[int, ...], ...]
-    coefficients: tuple[Any, ...]
+    coefficients: tuple[VarData, ...]
     equation: Row
-    owner: Any  # the indexed Var of the coefficients, which they refer to only weakly
+    owner: Var  # of the coefficients, which refer to it only weakly
 
 
 @dataclass(frozen=True, eq=False)
 class Epigraph:
     """A decision s that stands for |e|, with the rows e - s and -e - s (`dual_sign` 0)."""
 
-    variable: Any
+    variable: VarData
     rows: tuple[Row, Row]
 
 
@@ -82,16 +89,19 @@ class Formulation:
     `sense` is 1 to minimise and -1 to maximise. The programs compute `rows` and `equations` over
     the value vector of `walker`, whose first slots are `params`. `uncertain` says for each row
     whether it depends on any uncertain parameter, directly or through a state.
+
+    An equality that holds on a whole set is in `rows` as its coefficients, which are nominal
+    equalities. To look at it on the set, use `for_checking`.
     """
 
-    model: Any
-    objective: Any | None
+    model: BlockData
+    objective: ObjectiveData | None
     sense: int
-    decisions: list[Any]
+    decisions: list[VarData]
     lower: np.ndarray
     upper: np.ndarray
-    states: list[Any]
-    params: list[Any]
+    states: list[VarData]
+    params: list[Leaf]
     rows: list[Row]
     equations: list[Row]
     rules: list[Rule]
@@ -102,3 +112,24 @@ class Formulation:
     epigraphs: list[Epigraph]
     dependence: Dependence
     kept: dict[str, Any]  # for later solves; emptied when the model's equalities change
+    identity_sides: list[Row]  # F ≤ 0 and -F ≤ 0, for each equality that holds on a whole set
+    identity_program: Program
+    warnings: list[str]
+
+    def for_checking(self, only_identities: bool = False) -> "Formulation":
+        """The same, with two robust rows for each equality that must hold on a whole set.
+
+        They are zero all over the set at any solution, so they are no use for finding one.
+        """
+        sides, program = self.identity_sides, self.identity_program
+        uncertain = np.ones(len(sides), dtype=bool)
+        if only_identities:
+            return replace(
+                self, rows=sides, row_program=program, uncertain=uncertain, epigraphs=[], kept={}
+            )
+        return replace(
+            self,
+            rows=self.rows + sides,
+            row_program=self.row_program + program,
+            uncertain=np.concatenate([self.uncertain, uncertain]),
+        )

@@ -1,67 +1,90 @@
 """Turn constraints, objectives and variable bounds into rows."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import pyomo.core.expr as EXPR
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base import Reals
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.core.expr.relational_expr import RelationalExpression
+from pyomo.gdp import GDP_Error
+from pyomo.gdp.util import get_transformed_constraints
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.walker import nodes_of, number_of
 from pyomo_robust.formulation.problem import Row
+from pyomo_robust.modeling.annotations import Expr, Leaf
 from pyomo_robust.modeling.constraint import RobustConstraintData
 from pyomo_robust.modeling.objective import RobustObjectiveData
 
 
-def relation_of(constraint: Any) -> Any:
+def relation_of(constraint: ConstraintData) -> RelationalExpression:
     """The relational expression of a plain or robust constraint."""
     return constraint.relation if isinstance(constraint, RobustConstraintData) else constraint.expr
 
 
-def function_of(objective: Any) -> Any:
+def relaxations_of(constraint: ConstraintData) -> list[ConstraintData]:
+    """What a GDP transformation has put in the place of a disjunct's constraint."""
+    try:
+        return get_transformed_constraints(constraint)
+    except GDP_Error:
+        return []
+
+
+def function_of(objective: ObjectiveData) -> Expr:
     """The expression of a plain or robust objective."""
     return objective.function if isinstance(objective, RobustObjectiveData) else objective.expr
 
 
-def _varies(expr: Any) -> bool:
+def _varies(expr: Expr) -> bool:
     return expr.__class__ not in native_types and expr.is_potentially_variable()
 
 
-def _is_bound(expr: Any, unbounded: float) -> bool:
+def _is_bound(expr: Expr | None, unbounded: float) -> bool:
     # NaN counts: an expression may be undefined at a nominal point that is not in the set.
     return expr is not None and (_varies(expr) or number_of(expr) != unbounded)
 
 
-def constraint_rows(constraint: Any, relation: Any) -> list[Row]:
+def may_be_bound(expr: Expr | None, unbounded: float) -> bool:
+    """Whether a side is anything but an infinite number. It evaluates nothing, so it is quick."""
+    return expr is not None and (expr.__class__ not in native_types or expr != unbounded)
+
+
+def constraint_rows(
+    constraint: ConstraintData,
+    relation: RelationalExpression,
+    is_bound: Callable[[Expr | None, float], bool] = _is_bound,
+) -> list[Row]:
     """One row for an equality, and one for each finite side of an inequality."""
     if relation.nargs() == 3:
         lower, body, upper = relation.args
         both_numbers = lower.__class__ in native_types and upper.__class__ in native_types
         if lower is not None and (lower is upper or (both_numbers and lower == upper)):
             return [Row(constraint, body, upper, is_equality=True)]
-        rows = [Row(constraint, lower, body, dual_sign=1.0)] if _is_bound(lower, -math.inf) else []
-        return rows + ([Row(constraint, body, upper)] if _is_bound(upper, math.inf) else [])
+        rows = [Row(constraint, lower, body, dual_sign=1.0)] if is_bound(lower, -math.inf) else []
+        return rows + ([Row(constraint, body, upper)] if is_bound(upper, math.inf) else [])
     left, right = relation.args
     # A dual is the objective's slope in the bound, and Pyomo takes a constant side as the bound.
     sign = 1.0 if not _varies(left) and _varies(right) else -1.0
     if relation.__class__ is EXPR.EqualityExpression:
         return [Row(constraint, left, right, is_equality=True, dual_sign=sign)]
-    if _is_bound(left, -math.inf) and _is_bound(right, math.inf):
+    if is_bound(left, -math.inf) and is_bound(right, math.inf):
         return [Row(constraint, left, right, dual_sign=sign)]
     return []
 
 
-def objective_row(objective: Any) -> Row:
+def objective_row(objective: ObjectiveData) -> Row:
     """The function to minimise."""
     function = function_of(objective)
     left, right = (function, 0) if objective.is_minimizing() else (0, function)
     return Row(objective, left, right, is_objective=True)
 
 
-def _sides(bound: Any, join: Any) -> Iterator[Any]:
+def _sides(bound: Expr, join: type) -> Iterator[Expr]:
     """Pyomo joins a variable's bound with its domain's by max or min; each is a row."""
     if isinstance(bound, join):
         for argument in bound.args:
@@ -70,7 +93,7 @@ def _sides(bound: Any, join: Any) -> Iterator[Any]:
         yield bound
 
 
-def plain_bounds(variable: Any) -> tuple[float, float] | None:
+def plain_bounds(variable: VarData) -> tuple[float, float] | None:
     """A variable's bounds if both are ordinary numbers or absent, which is quick to read."""
     lower, upper = variable.lower, variable.upper
     lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
@@ -79,7 +102,7 @@ def plain_bounds(variable: Any) -> tuple[float, float] | None:
     return None
 
 
-def bound_rows(variable: Any) -> list[Row]:
+def bound_rows(variable: VarData) -> list[Row]:
     """One row for each finite bound of a variable and of its domain."""
     # Most states have none, and `bounds` would evaluate one that may be undefined here.
     if variable._lb is None and variable._ub is None and variable.domain is Reals:
@@ -91,18 +114,18 @@ def bound_rows(variable: Any) -> list[Row]:
     ]
 
 
-def leaves_of(expr: Any) -> list[Any]:
+def leaves_of(expr: object) -> list[Leaf]:
     """The variables and mutable parameters in an expression, each once."""
     nodes = nodes_of(expr, into_params=True)
     return [node for node in nodes if node.is_variable_type() or node.is_parameter_type()]
 
 
-def has_symbolic_bound(variable: Any) -> bool:
+def has_symbolic_bound(variable: VarData) -> bool:
     """Whether a bound is a parameter or an expression. Quick enough to ask of every variable."""
     return variable._lb.__class__ not in native_types or variable._ub.__class__ not in native_types
 
 
-def bound_value(variable: Any, bound: Any) -> float:
+def bound_value(variable: VarData, bound: Expr) -> float:
     """The value of a bound that the uncertainty does not move."""
     number = number_of(bound)
     if not math.isfinite(number):

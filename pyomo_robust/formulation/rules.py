@@ -1,37 +1,36 @@
 """Decision rules: each adjustable variable becomes a state, whose equation is a polynomial."""
 
+from collections.abc import Iterable
 from itertools import combinations_with_replacement
 from math import comb, prod
-from typing import Any
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.base import Var
+from pyomo.core.base.var import VarData
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.formulation.marking import Marking
 from pyomo_robust.formulation.problem import Row, Rule
-from pyomo_robust.geometry.region import Piece
 from pyomo_robust.limits import MOST_RULE_COEFFICIENTS
+from pyomo_robust.modeling.annotations import Leaf
 from pyomo_robust.modeling.rule import DecisionRule
 from pyomo_robust.modeling.stages import Adjustable
 
 
-def make_rules(adjustables: list[Adjustable], pieces: list[Piece]) -> list[Rule]:
-    """A rule for each unfixed adjustable variable, started from its last solution."""
-    if not adjustables:
-        return []
-    widths = _widths(pieces)
-    plans = [(a, [v for v in a.variables if not v.fixed], _params(a, widths)) for a in adjustables]
+def make_rules(adjustables: list[tuple[Adjustable, list[VarData]]], marking: Marking) -> list[Rule]:
+    """A rule for each of these variables that is not fixed, started from its last solution."""
+    plans = [(a, [v for v in own if not v.fixed], _params(a, marking)) for a, own in adjustables]
     count = sum(len(found) * comb(len(on) + a.order, a.order) for a, found, on in plans)
     if count > MOST_RULE_COEFFICIENTS:
         raise RobustModelError(
-            f"The decision rules of '{adjustables[0].name}' need {count:,} coefficients, and the "
+            f"The decision rules of '{plans[0][0].name}' need {count:,} coefficients, and the "
             f"limit is {MOST_RULE_COEFFICIENTS:,}. Lower the order, or restrict them with on=."
         )
     rules = []
     for adjustable, variables, params in plans:
         center = np.array([param.value for param in params], dtype=float)
-        scale = np.array([widths[param] for param in params], dtype=float)
+        scale = np.array([abs(marking.reach[id(param)]) for param in params], dtype=float)
         deviation = [(p - float(c)) / float(s) for p, c, s in zip(params, center, scale)]
         monomials = tuple(
             monomial
@@ -54,7 +53,7 @@ def make_rules(adjustables: list[Adjustable], pieces: list[Piece]) -> list[Rule]
     return rules
 
 
-def fitted(rule: Rule, values: Any) -> DecisionRule:
+def fitted(rule: Rule, values: Iterable[float]) -> DecisionRule:
     """The rule with these values of its coefficients, in the parameters' own units."""
     coefficients = {
         monomial: float(value / prod(rule.scale[k] for k in monomial))
@@ -83,23 +82,13 @@ def _resume(rule: Rule, earlier: DecisionRule) -> None:
         variable.set_value(float(value))
 
 
-def _widths(pieces: list[Piece]) -> ComponentMap:
-    """How far each uncertain parameter can be from its nominal value."""
-    widths = ComponentMap()
-    for piece in pieces:
-        for param, lower, upper in zip(piece.params, piece.region.lower, piece.region.upper):
-            width = 1.0 if piece.shift else max(abs(upper - param.value), abs(lower - param.value))
-            widths[param] = max(widths.get(param, 0.0), width)
-    return widths
-
-
-def _params(adjustable: Adjustable, widths: ComponentMap) -> tuple[Any, ...]:
+def _params(adjustable: Adjustable, marking: Marking) -> tuple[Leaf, ...]:
     on = adjustable.on
     for param in on or ():
-        if param not in widths:
+        if id(param) not in marking.reach:
             raise RobustModelError(
                 f"'{adjustable.name}' reads '{getattr(param, 'name', param)}', which is in no "
                 "uncertainty set. Take it out of on=, or add it to a set."
             )
-    chosen = widths if on is None else ComponentMap((param, None) for param in on)
-    return tuple(param for param in chosen if widths[param] > 0 and adjustable.order)
+    chosen = marking.params if on is None else ComponentSet(on)
+    return tuple(param for param in chosen if marking.reach[id(param)] and adjustable.order)

@@ -1,13 +1,19 @@
 """Which equation determines which state, and what depends on what."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from pyomo.common.collections import ComponentSet
+from pyomo.core.base.var import VarData
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.evaluation.tape import Program
+
+if TYPE_CHECKING:
+    from pyomo_robust.formulation.problem import Row
 
 
 def incidence(program: Program, slots: np.ndarray, size: int) -> sparse.csr_array:
@@ -20,7 +26,7 @@ def incidence(program: Program, slots: np.ndarray, size: int) -> sparse.csr_arra
     return sparse.csr_array((np.ones(keep.sum()), where), shape=(program.size, len(slots)))
 
 
-def reachable(graph: Any, start: np.ndarray) -> np.ndarray:
+def reachable(graph: sparse.csr_matrix, start: np.ndarray) -> np.ndarray:
     """A mask of the nodes that can be reached from those in the mask `start`."""
     if not start.any():
         return start.copy()
@@ -29,38 +35,96 @@ def reachable(graph: Any, start: np.ndarray) -> np.ndarray:
     return np.isfinite(distance)
 
 
-def match(graph: sparse.csr_array, states: list[Any], equations: list[Any]) -> np.ndarray:
-    """For each state, the equation that determines it. Raises unless the system is square."""
-    if not states:
-        return np.zeros(0, dtype=int)
-    equation_of = np.full(len(states), -1)
-    if equations:
-        equation_of = csgraph.maximum_bipartite_matching(graph, perm_type="row")
-    if len(states) == len(equations) and (equation_of >= 0).all():
-        return equation_of
-    # The Dulmage-Mendelsohn parts: all that alternating paths reach from what is unmatched.
-    matched = np.flatnonzero(equation_of >= 0)
-    pairs = sparse.csr_array((np.ones(len(matched)), (equation_of[matched], matched)), graph.shape)
-    faults = []
-    spare = reachable(sparse.csr_matrix(graph @ pairs.T), pairs.sum(axis=1) == 0)
-    if spare.any():
-        over = [states[k] for k in matched[spare[equation_of[matched]]]]
-        sources = [equations[k].source for k in np.flatnonzero(spare)]
-        faults.append(
-            f"The states {names(over)} are over-determined: the {len(sources)} equations "
-            f"{names(sources)} hold only those {len(over)}. Remove an equation or make it an "
-            "inequality, or take a variable out of Decisions or Adjustable. A variable that does "
-            "not depend on the uncertainty can be listed in Decisions."
+class Assignment:
+    """Which equality determines which state. Raises if a state is left without one.
+
+    `graph` is the incidence of the equalities and the states. The last equalities are the decision
+    rules, in the order of the positions `ruled`, and no other equality determines those states.
+    `left_over` has the equalities that determine nothing; those in `surplus` hold states.
+    """
+
+    def __init__(
+        self, graph: sparse.csr_array, states: list[VarData], rows: list["Row"], ruled: list[int]
+    ) -> None:
+        self._states, self._rows = states, rows
+        self._unruled = np.setdiff1d(np.arange(len(states)), ruled)
+        self._graph = graph[:, self._unruled] if ruled else graph
+        self._reads_rule = graph[:, ruled].sum(axis=1) > 0
+        self._matched = np.full(len(self._unruled), -1)
+        if self._graph.nnz:
+            self._matched = csgraph.maximum_bipartite_matching(self._graph, perm_type="row")
+        if (self._matched < 0).any():
+            raise self._under_determined()
+        if len(self.surplus):
+            self._leave_out_the_least_usual()
+        self.equation_of = np.zeros(len(states), dtype=int)
+        self.equation_of[self._unruled] = self._matched
+        self.equation_of[ruled] = np.arange(len(rows) - len(ruled), len(rows))
+        self.left_over = np.setdiff1d(np.arange(len(rows)), self.equation_of)
+
+    @property
+    def surplus(self) -> np.ndarray:
+        """The equalities whose states are all determined by others."""
+        return np.setdiff1d(np.flatnonzero(np.diff(self._graph.indptr)), self._matched)
+
+    def over_determined(self, surplus: int, remark: str = "") -> RobustModelError:
+        """The error for one of `surplus`. It names those that could be left out instead."""
+        rivals = self._rivals([surplus])
+        states = [self._states[k] for k in self._unruled[np.isin(self._matched, rivals)]]
+        others = (self._rows[k].source for k in self._by_rarity(rivals) if k != surplus)
+        components = list(ComponentSet(source.parent_component() for source in others))
+        return RobustModelError(
+            f"The equality '{self._rows[surplus].name}' is one too many: the states "
+            f"{names(states, 4)} are over-determined, since {names(components)} already give "
+            f"them.{remark} Remove one of these equalities or make it an inequality with a "
+            "tolerance, or take a variable out of Decisions."
         )
-    free = reachable(sparse.csr_matrix(graph.T @ pairs), equation_of < 0)
-    if free.any():
-        under = [states[k] for k in np.flatnonzero(free)]
-        faults.append(
-            f"The states {names(under)} are under-determined: they lack "
-            f"{(equation_of < 0).sum()} equation(s). List what is free to choose in Decisions or "
-            "Adjustable, fix it, or add the missing equations."
+
+    def _under_determined(self) -> RobustModelError:
+        lacking = self._matched < 0
+        free = reachable(sparse.csr_matrix(self._graph.T @ self._pairs()), lacking)
+        message = (
+            f"The states {names([self._states[k] for k in self._unruled[free]])} are "
+            f"under-determined: they lack {lacking.sum()} equation(s). List what is free to choose "
+            "in Decisions or Adjustable, fix it, or add the missing equations."
         )
-    raise RobustModelError(" ".join(faults))
+        if len(self.surplus):
+            rarest = self._by_rarity(self._rivals(self.surplus))
+            message += (
+                " Other states are over-determined, by one of "
+                f"{names([self._rows[k] for k in rarest])}."
+            )
+        return RobustModelError(message)
+
+    def _pairs(self) -> sparse.csr_array:
+        states = np.flatnonzero(self._matched >= 0)
+        return sparse.csr_array(
+            (np.ones(len(states)), (self._matched[states], states)), self._graph.shape
+        )
+
+    def _rivals(self, surplus: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The equalities that alternating paths reach: the part of Dulmage and Mendelsohn."""
+        start = np.zeros(len(self._rows), dtype=bool)
+        start[surplus] = True
+        return np.flatnonzero(reachable(sparse.csr_matrix(self._graph @ self._pairs().T), start))
+
+    def _by_rarity(self, positions: np.ndarray) -> np.ndarray:
+        """The likeliest to be one too many come first.
+
+        Structure cannot tell, so this goes by how models are written: a balance that a decision
+        rule can meet, then a component with few elements, few states, and a late place.
+        """
+        elements = [len(self._rows[k].source.parent_component()) for k in positions]
+        states = np.diff(self._graph.indptr)[positions]
+        return positions[np.lexsort((-positions, states, elements, ~self._reads_rule[positions]))]
+
+    def _leave_out_the_least_usual(self) -> None:
+        rivals = self._by_rarity(self._rivals(self.surplus))
+        states = np.flatnonzero(np.isin(self._matched, rivals))
+        costs = sparse.csr_matrix(self._graph[rivals][:, states])
+        costs.data = np.repeat(np.arange(len(rivals), 0.0, -1), np.diff(costs.indptr))
+        chosen, given = csgraph.min_weight_full_bipartite_matching(costs)
+        self._matched[states[given]] = rivals[chosen]
 
 
 class Dependence:

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import Constraint
+from pyomo.core.base.objective import Objective
 
 from pyomo_robust.modeling.constraint import ScalarRobustConstraint
 
@@ -14,9 +16,19 @@ class Marks(ScalarRobustConstraint):
     constraint, always true, so that other solvers refuse the model.
     """
 
-    def __init__(self, components: list[Any], **options: Any) -> None:
+    _has_objective = False  # in a pickle of the first release, only `components` tells
+
+    def __init__(
+        self, components: list[Component], has_objective: bool = False, **options: object
+    ) -> None:
         super().__init__(expr=Constraint.Feasible, **options)
         self.components = components
+        self._has_objective = has_objective
+
+    @property
+    def has_objective(self) -> bool:
+        """Whether the worst case of the objective was asked for."""
+        return self._has_objective or any(c.ctype is Objective for c in self.components)
 
     def _pprint(self) -> tuple[Any, ...]:
         header = [("Uncertainty", self.uncertainty), ("Active", self.active)]

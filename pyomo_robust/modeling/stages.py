@@ -109,7 +109,7 @@ class Adjustable(_Stage):
         return list(_elements(self._on, (Param, Var), f"'{self.name}'"))
 
     def __getitem__(self, variable: Any) -> DecisionRule:
-        for rule in self.rules:
+        for rule in reversed(self.rules):  # solving one block adds to those of the whole
             if rule.variable is variable:
                 return rule
         raise KeyError(f"'{self.name}' has no rule for '{variable}'. Solve the model first.")

@@ -9,7 +9,7 @@ from pyomo.core.base import Block, Constraint, Objective, Var
 from pyomo.core.base.set import Any as AnyIndex
 from pyomo.core.base.set import Integers, Reals
 
-from pyomo_robust.formulation.inventory import take_inventory
+from pyomo_robust.formulation.inventory import BLOCKS, take_inventory
 from pyomo_robust.formulation.problem import Formulation, Row
 from pyomo_robust.formulation.relations import constraint_rows, objective_row, relation_of
 from pyomo_robust.modeling.marks import Marks
@@ -74,6 +74,7 @@ class Rewriting(Draft):
         self.nominal_is_covered = ComponentSet()
         robust = take_inventory(formulation.model).robust
         self.sources = ComponentSet(robust)
+        self.sources.update(row.source for row in formulation.identity_sides)
         self.sources.update(r.source for r in formulation.rows if r.pieces or _is_from_abs(r))
 
     def impose(self, row: Row, block: Any, function: Any) -> None:
@@ -147,9 +148,10 @@ def _rebound(variable: Any, lower: float, upper: float) -> None:
 
 def unmark(model: Any) -> None:
     """Delete `Decisions`, `Adjustable`, and what `robustify` added."""
-    for stage in list(model.component_objects((Decisions, Adjustable))):
+    for stage in list(model.component_objects((Decisions, Adjustable), descend_into=BLOCKS)):
         stage.parent_block().del_component(stage)
-    for marks in [c for c in model.component_objects(Constraint) if isinstance(c, Marks)]:
+    constraints = model.component_objects(Constraint, descend_into=BLOCKS)
+    for marks in [c for c in constraints if isinstance(c, Marks)]:
         block = marks.parent_block()
         block.del_component(marks)
         if block is not model and not block.component_map():

@@ -7,6 +7,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core.base import Block, Constraint, Objective, Suffix
 from pyomo.core.base.transformation import TransformationFactory
 
+from pyomo_robust.formulation.inventory import BLOCKS
 from pyomo_robust.modeling.marked import Marked
 from pyomo_robust.modeling.marks import Marks
 from pyomo_robust.transforms._base import RobustTransformation
@@ -30,7 +31,7 @@ class Nominal(RobustTransformation):
         # The slow part comes before the first change, so that Ctrl-C there does no harm.
         swaps: list[tuple[Any, Any]] = [
             (component, _plain(component))
-            for component in model.component_objects((Constraint, Objective))
+            for component in model.component_objects((Constraint, Objective), descend_into=BLOCKS)
             if isinstance(component, Marked) and not isinstance(component, Marks)
         ]
         for robust, plain in swaps:

@@ -9,7 +9,6 @@ import pytest
 from modelling import bare, near, parabola, printed, solve, tank
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 from pyomo.dae import ContinuousSet, DerivativeVar
-from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity, complements
 
 import pyomo_robust as ro
@@ -131,7 +130,11 @@ def free_pair(m):
 FAULTS = {
     "nan": (constraint(lambda m: m.y + math.nan * m.x <= 1), "'bad'", "nan"),
     "fixed at nothing": (fixed_at_nothing, "'bad'", "'k'"),
-    "uncertain equality": (constraint(lambda m: m.x == m.p), "'bad'", "no state can absorb"),
+    "uncertain equality": (
+        constraint(lambda m: m.x == pyo.exp(m.p)),
+        "'bad'",
+        "no state can absorb",
+    ),
     "over-determined": (constraint(lambda m: m.y == 1), "'y'", "over-determined", "'bad'"),
     "under-determined": (free_pair, "'a'", "'b'", "under-determined"),
     "integer state": (lambda m: setattr(m.y, "domain", pyo.Integers), "'y'", "discrete"),
@@ -143,7 +146,6 @@ FAULTS = {
     "hidden": (hidden(lambda m: m.limit.set_value(m.y <= m.q)), "'limit'", "'q'", "Expression"),
     "hidden in a floor": (hidden(lambda m: m.limit.set_value(m.y <= pyo.floor(m.q))), "'q'"),
     "two objectives": (add(bad=lambda m: pyo.Objective(expr=m.y)), "'gain', 'bad'"),
-    "disjunction": (add(bad=lambda m: Disjunction(expr=[[m.x <= 1], [m.x >= 2]])), "gdp.bigm"),
     "complementarity": (
         add(bad=lambda m: Complementarity(expr=complements(m.x >= 0, m.y >= 0))),
         "'bad'",
@@ -182,7 +184,6 @@ def test_a_robust_objective_inside_a_constraint():
 
 def test_bad_calls():
     m, other = tank(), tank()
-    refused(m, lambda: ro.robustify(m, m.U), "'balance'", "decisions=")
     refused(m, lambda: ro.robustify(m, m.U, decisions=m.p), "'p'", "Vars")
     refused(m, lambda: ro.robustify(m, m.U, decisions="x"), "str")
     refused(m, lambda: ro.robustify(m, m.U, decisions=other.x), "'x'", "another model")
