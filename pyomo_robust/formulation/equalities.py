@@ -4,8 +4,10 @@ One that the uncertainty does not move is an ordinary row. Any other is an *iden
 on the whole set, and its coefficients become ordinary rows.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 from pyomo.common.collections import ComponentSet
@@ -116,16 +118,21 @@ class EqualityReader:
         A `RobustConstraint` has its own set. Any other equality holds on every set, as those of
         the states do.
         """
-        program = self.program.select(positions)
-        rows = [self.rows[k] for k in positions]
-        given = [self.marking.options(row.source)[0] for row in rows]
-        is_explicit = np.array([self.marking.is_explicit(row) for row in rows])
-        yield None, [k for k, own in zip(positions.tolist(), given) if own is None]
+        members: dict[int, list[int]] = defaultdict(list)
+        plain = []
+        for k in positions.tolist():
+            members[id(self.marking.options(self.rows[k].source)[0])].append(k)
+            if not self.marking.is_explicit(self.rows[k]):
+                plain.append(k)
+        yield None, members[id(None)]
+        program = self.program.select(plain)
         for pieces in self.marking.sets:
-            moved = self.dependence.depending(program, self.walker.slots_of(pieces[0].params))
-            members = (moved & ~is_explicit) | np.array([own is pieces for own in given])
-            if members.any():
-                yield pieces, positions[members].tolist()
+            own = members[id(pieces)]
+            if plain:
+                moved = self.dependence.depending(program, self.walker.slots_of(pieces[0].params))
+                own = sorted({*own, *compress(plain, moved)})
+            if own:
+                yield pieces, own
 
     def _refusal(self, k: int, reason: NoPolynomial) -> RobustModelError:
         if k in self.assignment.surplus:

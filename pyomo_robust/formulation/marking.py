@@ -58,8 +58,14 @@ class Marking:
 
     def mark(self, rows: list[Row]) -> None:
         """Give each row the options of its source."""
-        for row in rows:
-            row.pieces, row.lambda_bar = self.options(row.source)
+        own, robustified = self._own, self._robustified
+        for row in rows:  # `options`, with its common cases in line
+            source = row.source
+            row.pieces, row.lambda_bar = (
+                own.get(id(source))
+                or robustified.get(id(source.parent_component()))
+                or self.options(source)
+            )
 
     def is_explicit(self, row: Row) -> bool:
         """Whether the row's own component is robust."""

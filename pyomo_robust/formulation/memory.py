@@ -11,7 +11,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.expr import EqualityExpression
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pyomo_robust.errors import RobustModelError
@@ -21,6 +20,7 @@ from pyomo_robust.formulation.inventory import Inventory
 from pyomo_robust.formulation.problem import Row
 from pyomo_robust.formulation.relations import (
     constraint_rows,
+    is_equality,
     may_be_bound,
     objective_row,
     relation_of,
@@ -83,7 +83,7 @@ def compile_model(model: BlockData, inventory: Inventory, params: list[Leaf]) ->
     inequalities: tuple[list[ConstraintData], list[RelationalExpression]] = ([], [])
     for constraint in inventory.constraints:
         relation = relation_of(constraint)
-        constraints, relations = equalities if _is_equality(constraint, relation) else inequalities
+        constraints, relations = equalities if is_equality(relation) else inequalities
         constraints.append(constraint)
         relations.append(relation)
     objective = [] if inventory.objective is None else [objective_row(inventory.objective)]
@@ -111,12 +111,6 @@ def compile_model(model: BlockData, inventory: Inventory, params: list[Leaf]) ->
         rows = [row for pair in zip(*inequalities) for row in constraint_rows(*pair)]
         return Memory(base, _compiled(origins, objective + rows, base.walker.copy()), derived)
     return memory
-
-
-def _is_equality(constraint: ConstraintData, relation: RelationalExpression) -> bool:
-    if relation.nargs() == 2:
-        return relation.__class__ is EqualityExpression
-    return any(row.is_equality for row in constraint_rows(constraint, relation, may_be_bound))
 
 
 def _compiled(origins: list[object], rows: list[Row], walker: Walker) -> Compiled:

@@ -181,7 +181,8 @@ def _of_presolve(model: BlockData, marking: Marking) -> Iterator[Trace]:
     is_param = set(map(id, marking.params))
     dropped = [
         constraint
-        for component in model.component_objects(Constraint, descend_into=Block)
+        for component in model.component_objects(Constraint)
+        if component.active or not component.is_indexed()  # they go element by element
         for constraint in component.values()
         if not (constraint.active or isinstance(constraint, RobustConstraintData))
         and _became_a_bound(constraint, is_param)

@@ -54,20 +54,29 @@ def may_be_bound(expr: Expr | None, unbounded: float) -> bool:
     return expr is not None and (expr.__class__ not in native_types or expr != unbounded)
 
 
+def is_equality(relation: RelationalExpression) -> bool:
+    """Whether it is `a == b`, or a range whose two ends are the same."""
+    if relation.__class__ is not EXPR.RangedExpression:
+        return relation.__class__ is EXPR.EqualityExpression
+    lower, _, upper = relation.args
+    both_numbers = lower.__class__ in native_types and upper.__class__ in native_types
+    return lower is not None and (lower is upper or (both_numbers and lower == upper))
+
+
 def constraint_rows(
     constraint: ConstraintData,
     relation: RelationalExpression,
     is_bound: Callable[[Expr | None, float], bool] = _is_bound,
 ) -> list[Row]:
     """One row for an equality, and one for each finite side of an inequality."""
-    if relation.nargs() == 3:
-        lower, body, upper = relation.args
-        both_numbers = lower.__class__ in native_types and upper.__class__ in native_types
-        if lower is not None and (lower is upper or (both_numbers and lower == upper)):
+    arguments = relation.args
+    if len(arguments) == 3:
+        lower, body, upper = arguments
+        if is_equality(relation):
             return [Row(constraint, body, upper, is_equality=True)]
         rows = [Row(constraint, lower, body, dual_sign=1.0)] if is_bound(lower, -math.inf) else []
         return rows + ([Row(constraint, body, upper)] if is_bound(upper, math.inf) else [])
-    left, right = relation.args
+    left, right = arguments
     # A dual is the objective's slope in the bound, and Pyomo takes a constant side as the bound.
     sign = 1.0 if not _varies(left) and _varies(right) else -1.0
     if relation.__class__ is EXPR.EqualityExpression:
