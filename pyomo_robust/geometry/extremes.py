@@ -16,7 +16,7 @@ from pyomo_robust.geometry.inequalities import (
     smooth,
 )
 from pyomo_robust.geometry.region import Region, per_region
-from pyomo_robust.numerics.programs import ConeProgram, LinearProgram
+from pyomo_robust.numerics.programs import ConeProgram, LinearProgram, shortest_step
 from pyomo_robust.status import time_left
 
 _RETREATS = 80  # doublings of the margin, from one rounding error to half of the way
@@ -181,7 +181,7 @@ def _by_cutting_planes(region: Region, target: np.ndarray, scale: np.ndarray) ->
             break
         cuts = np.vstack([cuts, jacobian[new] * scale / lengths[new, None]])
         sides = np.append(sides, (values + jacobian @ (target - at))[new] / lengths[new])
-        previous, t = t, target + scale * _least_distance(cuts, sides)
+        previous, t = t, target + scale * shortest_step(cuts, sides)
         if np.abs(t - previous).max() <= 1e-15:
             break
     return t
@@ -201,15 +201,3 @@ def _where_defined(region: Region, t: np.ndarray) -> tuple[np.ndarray, np.ndarra
             inner = t
         t = (inner + outer) / 2
     return inner, *constraints(region, inner)
-
-
-def _least_distance(cuts: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """The shortest d with cuts d + sides ≤ 0, through its dual: nonnegative least squares."""
-    from scipy.optimize import nnls
-
-    size = sides.max()
-    system = np.vstack([-cuts.T, sides / size])
-    unit = np.zeros(len(system))
-    unit[-1] = 1
-    residual = system @ nnls(system, unit, maxiter=30 * len(sides) + 100)[0] - unit
-    return -size * residual[:-1] / residual[-1]

@@ -39,11 +39,14 @@ class LinearProgram:
         }
         for name, setting in options.items():
             solver.setOptionValue(name, setting)
-        rows = sparse.csr_array(A)
         solver.addVars(len(lower), lower, upper)
-        below = np.full(len(b), -np.inf)
-        solver.addRows(len(b), below, b, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+        self.add_rows(A, b)
         self.index = np.arange(len(lower), dtype=np.int32)
+
+    def add_rows(self, A: np.ndarray | sparse.sparray, b: np.ndarray) -> None:
+        """Require A x ≤ b too."""
+        rows, below = sparse.csr_array(A), np.full(len(b), -np.inf)
+        self.solver.addRows(len(b), below, b, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
 
     def maximize(self, c: np.ndarray) -> Optimum | None:
         """The best vertex, or None if c·x is unbounded."""
@@ -86,3 +89,15 @@ class ConeProgram:
         return np.array(
             clarabel.DefaultSolver(self.P, -c, self.A, self.b, cones, settings).solve().x
         )
+
+
+def shortest_step(A: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """The shortest d with A d + misses ≤ 0, through its dual: nonnegative least squares."""
+    from scipy.optimize import nnls
+
+    size = misses.max()
+    system = np.vstack([-A.T, misses / size])
+    unit = np.zeros(len(system))
+    unit[-1] = 1
+    residual = system @ nnls(system, unit, maxiter=30 * len(misses) + 100)[0] - unit
+    return -size * residual[:-1] / residual[-1]

@@ -16,7 +16,7 @@ WORTHWHILE = 1e-6
 
 def propagated(system: System) -> System:
     """The system with the bounds that its rows imply one at a time. This needs no scaling."""
-    A, b = np.vstack([system.A, system.E, -system.E]), np.r_[system.b, system.e, -system.e]
+    A, b = system.linear_rows()
     lower, upper = system.lower, system.upper
     if (b[~A.any(axis=1)] < 0).any():
         raise Infeasible
@@ -31,12 +31,12 @@ def propagated(system: System) -> System:
 def by_linear_programs(system: System, which: np.ndarray) -> System:
     """The system with these coordinates bounded as tightly as its polyhedral part allows."""
     full = lifted(system)
-    A, b = np.vstack([full.A, full.E, -full.E]), np.r_[full.b, full.e, -full.e]
+    A, b = full.linear_rows()
     if not (len(b) and which.any()):
         return system
     origin = np.clip(0.0, full.lower, full.upper)
     b = b - A @ origin
-    scale = _scales(A, b, full.upper - full.lower)
+    scale = scales(A, b, full.upper - full.lower)
     size = np.maximum(np.abs(A * scale).max(axis=1), 1e-300)
     box = (full.lower - origin) / scale, (full.upper - origin) / scale
     program = LinearProgram(A * scale / size[:, None], b / size, *box)
@@ -104,7 +104,7 @@ def _ends(
     return ends
 
 
-def _scales(A: np.ndarray, b: np.ndarray, width: np.ndarray) -> np.ndarray:
+def scales(A: np.ndarray, b: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Column scales that bring the entries of [A b] nearest to 1, in the geometric mean."""
     table = np.abs(np.column_stack([A, b]))
     used = table > 0

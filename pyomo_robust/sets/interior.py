@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -26,22 +27,33 @@ class Undefined(Exception):
 def rows(system: System) -> barrier.Rows:
     """All inequalities of a system without 1-norms: the linear ones, cones, then convex rows."""
     A, b = _linear(system)
+    curved = curved_rows(system)
+    return barrier.Rows(
+        lambda s: np.concatenate([s @ A.T - b, curved.values(s)], axis=-1),
+        lambda s: np.vstack([A, curved.jacobian(s)]),
+        lambda s, weights: curved.curvature(s, weights[len(b) :]),
+    )
+
+
+def curved_rows(system: System) -> barrier.Rows:
+    """‖M s + q‖² - 1 for each 2-norm, then the convex rows."""
+    cones = [cone for cone in system.cones if cone.order == 2]
     convex = system.convex_rows() if system.constraints else None
-    grams = [2 * M.T @ M for M, _, _ in system.cones]
+    grams = cache(lambda: [2 * M.T @ M for M, _, _ in cones])
 
     def values(s: np.ndarray) -> np.ndarray:
-        squares = [((s @ M.T + q) ** 2).sum(axis=-1, keepdims=True) - 1 for M, q, _ in system.cones]
-        return np.concatenate([s @ A.T - b, *squares, *([convex(s)] if convex else [])], axis=-1)
+        squares = [((s @ M.T + q) ** 2).sum(axis=-1, keepdims=True) - 1 for M, q, _ in cones]
+        return np.concatenate([s[..., :0], *squares, *([convex(s)] if convex else [])], axis=-1)
 
     def jacobian(s: np.ndarray) -> np.ndarray:
-        slopes = [2 * (M @ s + q) @ M for M, q, _ in system.cones]
-        return np.vstack([A, *slopes, *([convex.jacobian(s)] if convex else [])])
+        slopes = [2 * (M @ s + q) @ M for M, q, _ in cones]
+        return np.vstack(
+            [np.zeros((0, len(s))), *slopes, *([convex.jacobian(s)] if convex else [])]
+        )
 
     def curvature(s: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        total = sum(
-            (w * gram for w, gram in zip(weights[len(b) :], grams)), np.zeros((len(s),) * 2)
-        )
-        return total + convex.hessian(s, weights[len(b) + len(grams) :]) if convex else total
+        total = sum((w * gram for w, gram in zip(weights, grams())), np.zeros((len(s),) * 2))
+        return total + convex.hessian(s, weights[len(cones) :]) if convex else total
 
     return barrier.Rows(values, jacobian, curvature)
 

@@ -16,6 +16,7 @@ from pyomo_robust.numerics.programs import Infeasible
 from pyomo_robust.sets import bounding, interior
 from pyomo_robust.sets.parameters import Parameters
 from pyomo_robust.sets.system import Cone, System, compiled, lifted
+from pyomo_robust.sets.zoom import zoomed
 
 # Past these dimensions a finite bound is not worth two solves to tighten.
 TIGHT_POLYHEDRON, TIGHT_CURVED = 40, 12
@@ -31,7 +32,8 @@ def pieces_of(systems: list[System], params: Parameters) -> tuple[Piece, ...]:
     pieces, nominal = [], params.nominal()
     for system in systems:
         try:
-            pieces.append(_reduce(system, nominal))
+            with np.errstate(all="ignore"):  # far from the set, its functions may overflow
+                pieces.append(_reduce(system, nominal))
         except Infeasible:
             continue
         except bounding.Unbounded as error:
@@ -66,10 +68,14 @@ def _shown(constraints: Any) -> str:
 def _reduce(system: System, nominal: np.ndarray) -> Piece:
     system = bounding.propagated(system)
     limits = _limits(system)
-    system = bounding.by_linear_programs(system, system.unbounded)
-    if system.unbounded.any() and not system.is_curved:
-        raise bounding.Unbounded(system.matrix[:, system.unbounded].any(axis=1))
-    system, inside = _settled(system, nominal)
+    boxed = _boxed(system, nominal)
+    found, inside = _settled(boxed, nominal, is_loose=boxed is not system)
+    if boxed.is_curved and found.dim < boxed.dim:
+        # Tangents may have been too few to show the set's size. From a point of it, they do.
+        closer = _boxed(boxed, found.center + found.matrix @ inside[: found.dim])
+        if closer is not boxed:
+            found, inside = _settled(closer, nominal, is_loose=True)
+    system = found
     if _is_thin(system, inside):
         system, inside = _settled(_turned(system, inside), nominal)
     if not system.matrix.any():
@@ -80,7 +86,16 @@ def _reduce(system: System, nominal: np.ndarray) -> Piece:
     return Piece(system.params, region, constraints=system.constraints)
 
 
-def _settled(system: System, nominal: np.ndarray) -> tuple[System, np.ndarray]:
+def _boxed(system: System, near: np.ndarray) -> System:
+    system = zoomed(system, _nominal_in(system, near))
+    if system.unbounded.any() and not system.is_curved:
+        raise bounding.Unbounded(system.matrix[:, system.unbounded].any(axis=1))
+    return system
+
+
+def _settled(
+    system: System, nominal: np.ndarray, is_loose: bool = False
+) -> tuple[System, np.ndarray]:
     """The system in its own bounding box, and the analytic centre of its lifted form.
 
     Each pass but the last removes a dimension or a constraint, or at least halves a width.
@@ -98,7 +113,7 @@ def _settled(system: System, nominal: np.ndarray) -> tuple[System, np.ndarray]:
         if isinstance(found, System):
             system = found
             continue
-        tight = _tightened(system, found)
+        tight, is_loose = _tightened(system, found, is_loose), False
         if (tight.upper - tight.lower > (system.upper - system.lower) / 2).all():
             if tight is not system:
                 center, half = center_and_half(tight.lower, tight.upper)
@@ -120,9 +135,9 @@ def _centered(system: System, inside: np.ndarray) -> tuple[System, np.ndarray]:
     return system, barrier.center(interior.rows(full), inside)
 
 
-def _tightened(system: System, inside: np.ndarray) -> System:
+def _tightened(system: System, inside: np.ndarray, is_loose: bool) -> System:
     which = np.ones(system.dim, dtype=bool)
-    if system.dim > (TIGHT_CURVED if system.is_curved else TIGHT_POLYHEDRON):
+    if not is_loose and system.dim > (TIGHT_CURVED if system.is_curved else TIGHT_POLYHEDRON):
         # Only the coordinates along which the set is a speck in its box.
         rows, steps = interior.rows(lifted(system)), SPECK * np.eye(system.dim, len(inside))
         up, down = (rows.values(inside + step).max(axis=1) for step in (steps, -steps))

@@ -70,6 +70,10 @@ class System:
         """This system and E s = e."""
         return replace(self, E=np.vstack([self.E, E]), e=np.append(self.e, e))
 
+    def linear_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows, and each equality as two more."""
+        return np.vstack([self.A, self.E, -self.E]), np.r_[self.b, self.e, -self.e]
+
     def bounds_as_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The finite bounds, as rows of A s ≤ b."""
         identity, sides = np.eye(self.dim), np.concatenate([self.upper, -self.lower])
