@@ -26,6 +26,7 @@ _RULES: dict[str, Any] = {
     "mul": np.add,
     "div": lambda numerator, denominator: numerator + _nonlinear(denominator),
     "powc": _power,
+    "external": lambda *arguments: _nonlinear(*arguments[:-1]),
 }
 
 

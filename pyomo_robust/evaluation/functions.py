@@ -9,6 +9,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from pyomo_robust.evaluation.external import raise_what_callbacks_met
 from pyomo_robust.evaluation.tape import FUNCTIONS, Program, Tape
 
 _RULES = {
@@ -21,13 +22,14 @@ _RULES = {
     "abs": casadi.fabs,
     "pow": lambda base, exponent: base**exponent,
     "powc": lambda base, exponent: base**exponent,
+    "external": lambda *arguments: arguments[-1].callback(casadi.vertcat(*arguments[:-1])),
 }
-
 
 _NUMPY_RULES = {
     **_RULES,
     **{name: getattr(np, name.replace("a", "arc", name[0] == "a")) for name in FUNCTIONS},
     "abs": np.abs,
+    "external": lambda *arguments: arguments[-1].values(arguments[:-1]),
 }
 MAGNITUDE = -1  # in place of the order of a derivative
 MANY = 500  # from this many uses on, NumPy's loops are faster than CasADi's
@@ -39,8 +41,9 @@ class _Kernel:
     Entry k of its output is the derivative by inputs `first[k]` and `second[k]`.
     """
 
-    def __init__(self, inputs: list[Any], output: Any, active: np.ndarray) -> None:
-        self.function = casadi.Function("kernel", inputs, [output])
+    def __init__(self, shape: "_Shape", output: Any, active: np.ndarray) -> None:
+        self.function = casadi.Function("kernel", [shape.inputs], [output])
+        self.tape, self.calls_out = shape.tape, shape.calls_out  # the tape keeps callbacks alive
         self.size = output.nnz()
         rows, columns = output.sparsity().get_triplet()
         self.first = active[np.array(columns, dtype=int)] if len(active) else active
@@ -63,6 +66,8 @@ class _Kernel:
             buffer.set_arg(k, argument.data)
         buffer.set_res(0, result.data)
         call()
+        if self.calls_out:
+            raise_what_callbacks_met()
         return result
 
 
@@ -70,38 +75,44 @@ class _Shape:
     """The kernels of one tape, each built when it is first needed."""
 
     def __init__(self, tape: Tape) -> None:
-        self.tape = tape
-        self.inputs = casadi.SX.sym("v", len(tape.active))
-        self.output = casadi.densify(tape.run(casadi.vertsplit(self.inputs), _RULES))
-        self.active = np.flatnonzero(tape.active)
+        self.tape, self.calls_out = tape, tape.uses("external")
+        self.symbols = casadi.MX if self.calls_out else casadi.SX  # only MX can hold a callback
+        self.active, count = np.flatnonzero(tape.active), len(tape.active)
+        if self.calls_out:
+            nodes = [casadi.MX.sym("v") for _ in range(count)]
+            self.inputs = casadi.vertcat(*nodes)
+            self.varying = casadi.vertcat(*(nodes[k] for k in self.active))
+        else:
+            self.inputs = casadi.SX.sym("v", count)
+            nodes, self.varying = casadi.vertsplit(self.inputs), self.inputs[self.active.tolist()]
+        self.output = casadi.densify(tape.run(nodes, _RULES))
         self.kernels: dict[int, _Kernel] = {}
 
     def build(self, order: int) -> _Kernel:
-        inputs, output = [self.inputs], self.output
+        output, active = self.output, self.active
         if order == MAGNITUDE:
-            return self.kernels.setdefault(
-                order, _Kernel(inputs, self._magnitude(), self.active[:0])
-            )
-        if order and not len(self.active):
-            output = casadi.SX(1, 1)
+            output, active = self._magnitude(), active[:0]
+        elif order and not len(active):
+            output = self.symbols(1, 1)
         elif order == 1:
-            output = casadi.jacobian(output, self.inputs[self.active.tolist()])
+            output = casadi.jacobian(output, self.varying)
         elif order == 2:
-            output = casadi.hessian(output, self.inputs[self.active.tolist()])[0]
-        self.kernels[order] = _Kernel(inputs, output, self.active)
+            output = casadi.hessian(output, self.varying)[0]
+        self.kernels[order] = _Kernel(self, output, active)
         return self.kernels[order]
 
     def _magnitude(self) -> casadi.SX:
         """Σ |∂output/∂v · v|, over each input and each intermediate result v."""
         count = len(self.tape.active)
-        ones = casadi.SX.sym("one", count + len(self.tape.operations))
+        ones = self.symbols.sym("one", count + len(self.tape.operations))
         unused = iter(casadi.vertsplit(ones)[count:])
         rules = {
             name: lambda *arguments, rule=_RULES[name]: rule(*arguments) * next(unused)
             for name, _, _ in self.tape.operations
         }
         output = self.tape.run(casadi.vertsplit(self.inputs * ones[:count]), rules)
-        terms = casadi.substitute(casadi.gradient(output, ones), ones, casadi.SX.ones(ones.shape))
+        slopes = casadi.gradient(output, ones)
+        terms = casadi.substitute(slopes, ones, self.symbols.ones(ones.shape))
         return casadi.densify(casadi.sum1(casadi.fmax(casadi.fabs(terms), 0)))  # fmax drops NaN
 
 
@@ -137,7 +148,7 @@ class Functions:
         batch = values.shape[:-1]
         parts = []
         for group, kernel in zip(self.program.groups, self.kernels(order)):
-            if order == 0 and len(group.rows) * prod(batch) >= MANY:
+            if order == 0 and (kernel.calls_out or len(group.rows) * prod(batch) >= MANY):
                 columns = [values.take(slots, axis=-1) for slots in group.slots.T]
                 with np.errstate(all="ignore"):
                     parts.append(group.tape.run(columns, _NUMPY_RULES))

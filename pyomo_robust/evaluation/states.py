@@ -17,6 +17,7 @@ from pyomo_robust.status import time_left
 TOLERANCE = 1e-11  # on the relative size of a step
 RESIDUAL = 10  # the relative residual may be this many times that tolerance
 ROUNDING = 1e-15  # a relative residual that no step can improve
+NOISE = 1e-8  # the same with an external function, which may iterate to a tolerance of its own
 FLOOR = 1e-2  # of a state's reach (see `Chord.floor`); times TOLERANCE, some hundred roundings
 TINY = 1e-150  # a smaller state or residual is zero
 CHORD_RATE = 0.3  # factors serve while each step is this much shorter than the last
@@ -38,6 +39,7 @@ class StateSystem:
         self.in_states = np.flatnonzero(self.column[self.read] >= 0)
         self.pattern = self.rows[self.in_states], self.column[self.read[self.in_states]]
         self.factorizer = Factorizer(*self.pattern, len(slots))
+        self.noise = NOISE if program.using("external").any() else ROUNDING
 
     @cached_property
     def blocks(self) -> np.ndarray:
@@ -119,6 +121,8 @@ class StateSystem:
                 return chord
             converged_before = converged
             if not converged and np.array_equal(values[self.slots], chord.values[self.slots]):
+                if self.holds(values, self.noise):
+                    return chord
                 if not damped:
                     break
                 values[self.slots] -= chord.damped_step()

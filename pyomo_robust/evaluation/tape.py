@@ -22,12 +22,17 @@ class Tape:
 
     Nodes 0 to `len(active) - 1` are the inputs. Each operation `(name, arguments, constant)` adds a
     node, and the last node is the result. The names are "add" (any number of arguments), "sub",
-    "mul", "div", "pow", "powc" (to the power `constant`), "neg", "abs" and those in `FUNCTIONS`.
+    "mul", "div", "pow", "powc" (to the power `constant`), "neg", "abs", those in `FUNCTIONS`, and
+    "external" (the `external.External` that is its `constant`, of any number of arguments).
     An input is active if it is an unfixed variable or an uncertain parameter.
     """
 
     active: tuple[bool, ...]
-    operations: tuple[tuple[str, tuple[int, ...], float | None], ...]
+    operations: tuple[tuple[str, tuple[int, ...], Any], ...]
+
+    def uses(self, operation: str) -> bool:
+        """Whether this operation is on the tape."""
+        return any(name == operation for name, _, _ in self.operations)
 
     def run(self, inputs: Sequence[Any], rules: Mapping[str, Callable[..., Any]]) -> Any:
         """The result in any arithmetic; `rules` has a function for each operation's name."""
@@ -80,7 +85,7 @@ class Program:
         """A mask of the outputs that use this operation."""
         mask = np.zeros(self.size, dtype=bool)
         for group in self.groups:
-            if any(name == operation for name, _, _ in group.tape.operations):
+            if group.tape.uses(operation):
                 mask[group.rows] = True
         return mask
 

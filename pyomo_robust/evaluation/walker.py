@@ -8,10 +8,12 @@ import numpy as np
 import pyomo.core.expr as EXPR
 from pyomo.common.numeric_types import check_if_numeric_type, native_numeric_types
 from pyomo.core.base.expression import NamedExpressionData
+from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.base.param import ParamData
-from pyomo.core.expr.numvalue import NumericConstant, value
+from pyomo.core.expr.numvalue import NonNumericValue, NumericConstant, value
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.evaluation.external import External, source_of
 from pyomo_robust.evaluation.tape import FUNCTIONS, Group, Program, Tape
 from pyomo_robust.modeling.objective import RobustObjectiveData
 
@@ -72,6 +74,7 @@ class Walker:
         self.tokens: list[str] = [ACTIVE] * len(self.leaves)
         self.slots: dict[int, int] = {id(leaf): k for k, leaf in enumerate(self.leaves)}
         self.numbers: dict[float, int] = {}
+        self.externals: dict[tuple, External] = {}
         # What a compiled program rests on, besides the expressions themselves.
         self.named: dict[int, tuple[Any, Any]] = {}
         self.reusable = True
@@ -259,15 +262,29 @@ class Walker:
             if np.isnan(condition):
                 raise Unsupported(f"the condition '{node.arg(0)}', which has no value. Give it one")
             return None, (node.arg(1 if condition else 2),)
-        what = (
-            f"the external function '{node.getname()}'"
-            if isinstance(node, EXPR.ExternalFunctionExpression)
-            else f"'{node.getname()}'"
-        )
+        if isinstance(node, EXPR.ExternalFunctionExpression):
+            return self._external(node)
         raise Unsupported(
-            f"{what} of a variable or an uncertain parameter, which has no derivatives that can "
-            "be bounded. Write it with Pyomo's smooth functions, or as several constraints"
+            f"'{node.getname()}' of a variable or an uncertain parameter, which has no derivatives "
+            "that can be bounded. Write it with Pyomo's smooth functions, or as several constraints"
         )
+
+    def _external(self, node: Any) -> tuple[Any, Sequence[Any]]:
+        """The token of a call of an external function, and those arguments that are numbers."""
+        component, name = node._fcn, node._fcn.name
+        # Pyomo ends the arguments of a Python function with its own number for it.
+        arguments = node.args[:-1] if isinstance(component, PythonCallbackFunction) else node.args
+        texts = tuple(map(_text, arguments))
+        self.reusable &= not any(t and isinstance(a, ParamData) for t, a in zip(texts, arguments))
+        fixed = tuple(text is not None or self._is_constant(a) for text, a in zip(texts, arguments))
+        try:
+            source = source_of(component)
+        except LookupError as error:
+            raise Unsupported(f"the external function '{name}', which {error}") from None
+        key = (id(component), *map(repr, texts), *fixed)
+        external = self.externals.setdefault(key, External(name, source, texts, fixed))
+        numbers = [argument for argument, text in zip(arguments, texts) if text is None]
+        return ("external", len(numbers), external), numbers
 
     def _is_constant(self, root: Any) -> bool:
         return all(self.tokens[slot] is PASSIVE for slot in self._slots_in(root))
@@ -281,6 +298,16 @@ class Walker:
             elif node.is_variable_type() or node.is_parameter_type():
                 slots.append(self.slot(node))
         return slots
+
+
+def _text(argument: Any) -> Any:
+    """What an argument of an external function holds if that is no number; else None."""
+    if isinstance(argument, NonNumericValue):
+        return argument.value
+    if isinstance(argument, ParamData):
+        held = value(argument, exception=False)
+        return held if isinstance(held, str) else None
+    return argument if isinstance(argument, str | bytes | bool) else None
 
 
 def nodes_of(root: Any, into_params: bool = False) -> Iterator[Any]:
@@ -316,7 +343,7 @@ def _number(leaf: Any) -> Any:
 def _tape(shape: tuple) -> Tape:
     """Decode a shape. Arguments were walked last to first."""
     active = tuple(token is ACTIVE for token in shape if token.__class__ is str)
-    operations: list[tuple[str, tuple[int, ...], float | None]] = []
+    operations: list[tuple[str, tuple[int, ...], Any]] = []
     node_at: dict[int, int] = {}
     waiting: list[tuple[int, tuple, list[int]]] = []
     inputs = 0

@@ -45,6 +45,7 @@ def _function(*arguments: _Reads) -> _Reads:
 _RULES: dict[str, Any] = {
     **dict.fromkeys([*FUNCTIONS, "abs", "pow"], _function),
     **dict.fromkeys(["add", "sub", "neg"], _add),
+    "external": lambda *arguments: _function(*arguments[:-1]),
     "mul": _mul,
     "div": lambda a, b: _mul(a, _function(b)),
     "powc": lambda a, p: a if p == 1 else (_mul(a, a) if p == 2 else _function(a)),

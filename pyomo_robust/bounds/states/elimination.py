@@ -11,7 +11,7 @@ from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.expressions import blocks
 from pyomo_robust.bounds.expressions.coordinates import Coordinates, parameters
 from pyomo_robust.bounds.expressions.terms import Terms
-from pyomo_robust.bounds.states import linear
+from pyomo_robust.bounds.states import external, linear
 from pyomo_robust.bounds.states.branch import find_branch
 from pyomo_robust.bounds.states.krawczyk import System
 from pyomo_robust.bounds.states.newton import Newton
@@ -25,6 +25,11 @@ def reductions(claim: Claim, budget: Budget) -> Iterator[tuple[np.ndarray, Reduc
 
     The rows that need no nonlinear state come first, so that they do not depend on those.
     """
+    opaque, claim = external.without_externals(claim)
+    if opaque.any():
+        yield np.flatnonzero(opaque), Verdict(np.inf, reason=external.REASON)
+        if opaque.all():
+            return
     coordinates, slots, implicit = parameters(claim.region), claim.params, np.arange(0)
     if len(claim.states):
         coordinates, slots, implicit = _with_linear_states(claim)
@@ -33,9 +38,9 @@ def reductions(claim: Claim, budget: Budget) -> Iterator[tuple[np.ndarray, Reduc
     needs = np.zeros(claim.rows.size, dtype=bool)
     for group in claim.rows.groups if len(implicit) else ():
         needs[group.rows[is_implicit[group.slots].any(axis=1)]] = True
-    if not needs.all():
-        terms = _terms(claim, ~needs, slots)
-        yield np.flatnonzero(~needs), ReducedRows(terms, coordinates, claim.region)
+    if (plain := ~needs & ~opaque).any():
+        terms = _terms(claim, plain, slots)
+        yield np.flatnonzero(plain), ReducedRows(terms, coordinates, claim.region)
     if needs.any():
         yield (
             np.flatnonzero(needs),
