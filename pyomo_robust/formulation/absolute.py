@@ -68,7 +68,7 @@ def _convex_terms(
         )
 
     rest, terms, opened = [], [], set()
-    stack: list[tuple[Expr, Expr]] = [(-1, row.right), (1, row.left)]
+    stack: list[tuple[Expr, EXPR.NumericValue]] = [(-1, row.right), (1, row.left)]
     while stack:
         factor, node = stack.pop()
         if isinstance(node, EXPR.AbsExpression) and EXPR.value(factor) > 0 and not constant(node):

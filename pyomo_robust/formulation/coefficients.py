@@ -21,7 +21,7 @@ from pyomo_robust.formulation.polynomials import (
     Algebra,
     NoPolynomial,
     Polynomial,
-    Term,
+    Powers,
     combined,
     product,
     single,
@@ -82,12 +82,12 @@ class PieceExpansion:
     def coefficients(self, equality: Row, equations: dict[int, Row]) -> Iterator[Coefficient]:
         """The coefficients of an equality. `equations[k]` gives state k, if it needs that."""
         time_left()
-        polynomial, eliminated = self._of_row(equality), 0
+        polynomial, eliminated = self._of_row(equality), 0.0
         if equations:
             polynomial, eliminated = self._without_states(polynomial, equations)
         by_monomial: dict[tuple[int, ...], Polynomial] = defaultdict(dict)
         for term, number in polynomial.items():
-            by_monomial[term.monomial][Term(factors=term.factors)] = number
+            by_monomial[term.monomial][Powers(factors=term.factors)] = number
         for monomial in sorted(by_monomial):
             yield Coefficient(equality, by_monomial[monomial], not monomial, eliminated)
 
@@ -98,7 +98,7 @@ class PieceExpansion:
         if id(leaf) in self._rules:
             return self._expand(self._rules[id(leaf)].equation.right)
         if id(leaf) in self._states:
-            return single(1.0, Term((-1 - self._states[id(leaf)],)))
+            return single(1.0, Powers((-1 - self._states[id(leaf)],)))
         if self._piece is not None and id(leaf) in self._params:
             return self._of_param(self._piece, self._params[id(leaf)])
         return None
@@ -111,7 +111,7 @@ class PieceExpansion:
         w = single(center)
         for coordinate, slope in zip(matrix.indices[span].tolist(), slopes.tolist()):
             if abs(slope) > noise and piece.region.lower[k] < piece.region.upper[k]:
-                w |= single(slope, Term((coordinate,)))
+                w |= single(slope, Powers((coordinate,)))
         if piece.shift is None or piece.stretch is None:
             return w
         shift, stretch = self._expand(piece.shift[k]), self._expand(piece.stretch[k])
@@ -147,7 +147,7 @@ def independent(coefficients: list[Coefficient]) -> list[Coefficient]:
     """Without those that are linear combinations of the others, which would trouble any solver."""
     if not coefficients:
         return []
-    column: dict[Term, int] = {}
+    column: dict[Powers, int] = {}
     rows, columns, values = zip(
         *(
             (k, column.setdefault(term, len(column)), number.value)

@@ -109,7 +109,8 @@ class EqualityReader:
             if not (needed & has_rule).any():
                 raise self.assignment.over_determined(k)
             equations = self.assignment.equation_of
-            behind[k] = {s: self.rows[equations[s]] for s in np.flatnonzero(needed & ~has_rule)}
+            states = np.flatnonzero(needed & ~has_rule).tolist()
+            behind[k] = {state: self.rows[equations[state]] for state in states}
         return behind
 
     def _by_set(self, positions: np.ndarray) -> Iterator[tuple[Pieces | None, list[int]]]:

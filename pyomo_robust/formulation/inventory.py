@@ -17,13 +17,20 @@ from pyomo_robust.modeling.stages import Adjustable, Decisions
 
 BLOCKS = (Block, Disjunct)  # all that can hold a constraint
 
+SMOOTHING = (
+    "Where a complementarity of a >= 0 and b >= 0 determines a state, replace it by the equality "
+    "a + b == sqrt(a**2 + b**2 + 1e-8)."
+)
 _GDP = "Apply 'gdp.bigm' first, or fix the choice and apply 'gdp.fix_disjuncts'."
 _REMEDIES = {
     "Disjunct": _GDP,
     "Disjunction": _GDP,
     "LogicalConstraint": "Apply 'core.logical_to_linear' first.",
+    "SOSConstraint": "Write it with binary variables.",
     "Arc": "Apply 'network.expand_arcs' first.",
-    "Complementarity": "Apply 'mpec.simple_nonlinear' first.",
+    "Complementarity": (
+        f"{SMOOTHING} If it holds only decisions, apply 'mpec.simple_nonlinear' first."
+    ),
 }
 
 

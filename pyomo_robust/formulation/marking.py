@@ -17,8 +17,8 @@ from pyomo_robust.modeling.marked import options_of
 from pyomo_robust.modeling.objective import RobustObjectiveData
 from pyomo_robust.sets import UncertaintySet
 
-Options = tuple[Pieces | None, LambdaBar]
-UNMARKED: Options = (None, None)
+Mark = tuple[Pieces | None, LambdaBar]
+UNMARKED: Mark = (None, None)
 
 
 class Marking:
@@ -32,10 +32,10 @@ class Marking:
             explicit.append(inventory.objective)
         own = [(data, self._read_options(data)) for data in explicit]
         blanket = [(marks, self._read_options(marks)) for marks in inventory.marks]
-        self.given: list[tuple[Source, Options]] = own + blanket
+        self.given: list[tuple[Source, Mark]] = own + blanket
         self._own = {id(data): options for data, options in own}
         self._marks = inventory.marks
-        self._robustified: dict[int, Options] = {}
+        self._robustified: dict[int, Mark] = {}
         for marks, options in reversed(blanket):  # the first to cover a component decides
             self._robustified |= dict.fromkeys(map(id, marks.components), options)
         self.robustified_sets = [pieces for _, (pieces, _) in blanket if pieces]
@@ -44,7 +44,7 @@ class Marking:
             {id(param): param for pieces in self.sets for param in pieces[0].params}.values()
         )
 
-    def options(self, source: Source) -> Options:
+    def options(self, source: Source) -> Mark:
         """The set and the λ̄ of a robust component, or else those of a `robustify` call."""
         options = self._own.get(id(source))
         if options is None and self._robustified:
@@ -90,13 +90,13 @@ class Marking:
         return [param for param in self.params if self.reach[id(param)]]
 
     @cached_property
-    def _on_grids(self) -> dict[Hashable, Options]:
+    def _on_grids(self) -> dict[Hashable, Mark]:
         """The marks by family, for the blocks that a discretisation has added since."""
         marked = (c for marks in self._marks for c in marks.components)
         return {key: self._robustified[id(c)] for c in marked if (key := _family(c)) is not None}
 
     @cached_property
-    def _relaxed(self) -> dict[int, Options]:
+    def _relaxed(self) -> dict[int, Mark]:
         """The marks of the constraints that a GDP transformation has made of marked ones since."""
         return {
             id(relaxation): self._robustified[id(component)]
@@ -108,7 +108,7 @@ class Marking:
             for relaxation in relaxations_of(constraint)
         }
 
-    def _read_options(self, data: Source) -> Options:
+    def _read_options(self, data: Source) -> Mark:
         uncertainty, lambda_bar = options_of(data)
         if id(uncertainty) not in self._read:
             pieces = uncertainty.pieces()

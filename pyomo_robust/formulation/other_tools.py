@@ -11,7 +11,7 @@ from types import FunctionType
 
 import numpy as np
 from pyomo.common.collections import ComponentSet
-from pyomo.core.base import Block, Constraint, Var
+from pyomo.core.base import Constraint, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData

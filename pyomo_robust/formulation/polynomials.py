@@ -25,7 +25,7 @@ MOST_TERMS = 2_000_000  # in one product
 ROUNDING = 1e-12
 
 
-class Term(NamedTuple):
+class Powers(NamedTuple):
     """Which unknowns and which factors a term has, each as sorted numbers with repetition."""
 
     monomial: tuple[int, ...] = ()
@@ -39,15 +39,15 @@ class Number(NamedTuple):
     noise: float
 
 
-Polynomial = dict[Term, Number]
-CONSTANT = Term()
+Polynomial = dict[Powers, Number]
+CONSTANT = Powers()
 
 
 class NoPolynomial(Exception):
     """An expression cannot be expanded. The message completes "it ..."."""
 
 
-def single(value: float, term: Term = CONSTANT) -> Polynomial:
+def single(value: float, term: Powers = CONSTANT) -> Polynomial:
     """A polynomial of one term."""
     return {term: Number(value, abs(value))} if value else {}
 
@@ -68,7 +68,7 @@ def product(a: Polynomial, b: Polynomial) -> Polynomial:
         raise NoPolynomial(f"has more than the limit of {MOST_TERMS:,} terms when multiplied out")
     return _collected(
         (
-            Term(tuple(sorted(s.monomial + t.monomial)), tuple(sorted(s.factors + t.factors))),
+            Powers(tuple(sorted(s.monomial + t.monomial)), tuple(sorted(s.factors + t.factors))),
             x.value * y.value,
             max(abs(x.value) * y.noise, x.noise * abs(y.value)),
         )
@@ -77,8 +77,8 @@ def product(a: Polynomial, b: Polynomial) -> Polynomial:
     )
 
 
-def _collected(terms: Iterable[tuple[Term, float, float]]) -> Polynomial:
-    sums: dict[Term, tuple[float, float]] = {}
+def _collected(terms: Iterable[tuple[Powers, float, float]]) -> Polynomial:
+    sums: dict[Powers, tuple[float, float]] = {}
     for term, value, noise in terms:
         so_far = sums.get(term, (0.0, 0.0))
         sums[term] = so_far[0] + value, so_far[1] + noise
@@ -126,7 +126,7 @@ class Algebra:
         if key not in self._position:
             self._position[key] = len(self._factors)
             self._factors.append(expr)
-        return single(1.0, Term(factors=(self._position[key],)))
+        return single(1.0, Powers(factors=(self._position[key],)))
 
     def _of_operation(self, node: ExpressionBase, arguments: list[Polynomial]) -> Polynomial:
         if isinstance(node, EXPR.SumExpression | EXPR.NPV_SumExpression):

@@ -10,6 +10,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.gdp import GDP_Error
 from pyomo.gdp.util import get_transformed_constraints
@@ -40,7 +41,7 @@ def function_of(objective: ObjectiveData) -> Expr:
     return objective.function if isinstance(objective, RobustObjectiveData) else objective.expr
 
 
-def _varies(expr: Expr) -> bool:
+def _varies(expr: NumericValue) -> bool:
     return expr.__class__ not in native_types and expr.is_potentially_variable()
 
 
@@ -93,7 +94,7 @@ def objective_row(objective: ObjectiveData) -> Row:
     return Row(objective, left, right, is_objective=True)
 
 
-def _sides(bound: Expr, join: type) -> Iterator[Expr]:
+def _sides(bound: Expr, join: type[MaxExpression | MinExpression]) -> Iterator[Expr]:
     """Pyomo joins a variable's bound with its domain's by max or min; each is a row."""
     if isinstance(bound, join):
         for argument in bound.args:

@@ -17,7 +17,7 @@ from pyomo_robust.formulation.inventory import (
 )
 from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.modeling.annotations import LambdaBar, Variables
-from pyomo_robust.modeling.marked import check_set
+from pyomo_robust.modeling.marked import check_set, options_of
 from pyomo_robust.modeling.marks import Marks
 from pyomo_robust.modeling.stages import Adjustable, Decisions
 from pyomo_robust.sets import UncertaintySet
@@ -100,7 +100,7 @@ def _earlier_block(
             decisions is not None
             and block.parent_block() is model
             and list(block.component_map()) == ["marks"]
-            and _params(marks.uncertainty) == _params(uncertainty)
+            and _params(options_of(marks)[0]) == _params(uncertainty)
         ):
             return block
         raise RobustModelError(

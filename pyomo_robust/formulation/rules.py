@@ -3,11 +3,14 @@
 from collections.abc import Iterable
 from itertools import combinations_with_replacement
 from math import comb, prod
+from operator import mul
 
 import numpy as np
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.base import Var
+from pyomo.core.base.set import Any as AnyIndex
 from pyomo.core.base.var import VarData
+from pyomo.core.expr import SumExpression
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.marking import Marking
@@ -27,7 +30,11 @@ def make_rules(adjustables: list[tuple[Adjustable, list[VarData]]], marking: Mar
             f"The decision rules of '{plans[0][0].name}' need {count:,} coefficients, and the "
             f"limit is {MOST_RULE_COEFFICIENTS:,}. Lower the order, or restrict them with on=."
         )
-    rules = []
+    rules: list[Rule] = []
+    if not plans:
+        return rules
+    owner = Var(AnyIndex, dense=False, name="rule", initialize=0.0)
+    owner.construct()
     for adjustable, variables, params in plans:
         center = np.array([param.value for param in params], dtype=float)
         scale = np.array([abs(marking.reach[id(param)]) for param in params], dtype=float)
@@ -40,13 +47,12 @@ def make_rules(adjustables: list[tuple[Adjustable, list[VarData]]], marking: Mar
         basis = [prod(deviation[k] for k in monomial) for monomial in monomials]
         earlier = ComponentMap((rule.variable, rule) for rule in adjustable.rules)
         for variable in variables:
-            factors = Var(range(len(basis)), name=f"rule of {variable.name}", initialize=0.0)
-            factors.construct()
-            factors[0].set_value(variable.value)
-            coefficients = tuple(factors.values())
-            polynomial = sum(c * term for c, term in zip(coefficients, basis))
+            name = variable.name
+            coefficients = tuple(owner[name, k] for k in range(len(basis)))
+            coefficients[0].set_value(variable.value)
+            polynomial = SumExpression([coefficients[0], *map(mul, coefficients[1:], basis[1:])])
             equation = Row(variable, variable, polynomial, is_equality=True)
-            fields = (params, center, scale, monomials, coefficients, equation, factors)
+            fields = (params, center, scale, monomials, coefficients, equation, owner)
             rules.append(Rule(adjustable, variable, *fields))
             if variable in earlier:
                 _resume(rules[-1], earlier[variable])

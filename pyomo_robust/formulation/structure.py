@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pyomo.common.collections import ComponentSet
 from pyomo.core.base.var import VarData
+from pyomo.mpec.complementarity import ComplementarityData
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.formulation.inventory import SMOOTHING
 
 if TYPE_CHECKING:
     from pyomo_robust.formulation.problem import Row
@@ -83,11 +85,14 @@ class Assignment:
     def _under_determined(self) -> RobustModelError:
         lacking = self._matched < 0
         free = reachable(sparse.csr_matrix(self._graph.T @ self._pairs()), lacking)
+        states, count = [self._states[k] for k in self._unruled[free]], lacking.sum()
         message = (
-            f"The states {names([self._states[k] for k in self._unruled[free]])} are "
-            f"under-determined: they lack {lacking.sum()} equation(s). List what is free to choose "
-            "in Decisions or Adjustable, fix it, or add the missing equations."
+            f"The states {names(states)} are under-determined: they lack {count} "
+            f"equation{'s' * int(count > 1)}. List what is free to choose in Decisions or "
+            "Adjustable, fix it, or add what is missing."
         )
+        if any(isinstance(state.parent_block(), ComplementarityData) for state in states):
+            message += f" The mpec transformations add no such equation. {SMOOTHING}"
         if len(self.surplus):
             rarest = self._by_rarity(self._rivals(self.surplus))
             message += (
@@ -114,7 +119,7 @@ class Assignment:
         Structure cannot tell, so this goes by how models are written: a balance that a decision
         rule can meet, then a component with few elements, few states, and a late place.
         """
-        elements = [len(self._rows[k].source.parent_component()) for k in positions]
+        elements = np.array([len(self._rows[k].source.parent_component()) for k in positions])
         states = np.diff(self._graph.indptr)[positions]
         return positions[np.lexsort((-positions, states, elements, ~self._reads_rule[positions]))]
 

@@ -6,7 +6,8 @@ which a writer reads a constraint raises instead.
 
 import math
 import sys
-from typing import Any, NoReturn
+from collections.abc import Hashable
+from typing import NoReturn, TextIO
 
 from pyomo.common.formatting import tabular_writer
 from pyomo.core.base.component import ModelComponentFactory
@@ -14,7 +15,10 @@ from pyomo.core.base.constraint import Constraint, ConstraintData, ScalarConstra
 from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.expr import as_numeric, value
+from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.relational_expr import RelationalExpression
 
+from pyomo_robust.modeling.annotations import Expr
 from pyomo_robust.modeling.marked import Marked, refuse
 
 
@@ -24,7 +28,7 @@ class RobustConstraintData(ConstraintData):
     __slots__ = ()
 
     @property
-    def relation(self) -> Any:
+    def relation(self) -> RelationalExpression:
         """The relational expression, which an ordinary constraint calls `expr`."""
         return self._expr
 
@@ -34,7 +38,7 @@ class RobustConstraintData(ConstraintData):
     to_bounded_expression = _refuse
     expr = body = property(_refuse)
 
-    def parts(self) -> tuple[Any, Any, Any]:
+    def parts(self) -> tuple[Expr | None, Expr, Expr | None]:
         """The lower bound, the body and the upper bound; None where there is no bound."""
         if self.relation.nargs() == 3:
             return self.relation.args
@@ -43,12 +47,12 @@ class RobustConstraintData(ConstraintData):
     # The bounds are of no use to a solver without the body, and tools that count rows read them.
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> NumericValue | None:
         """The lower bound as an expression, or None."""
         return _numeric(self.parts()[0])
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> NumericValue | None:
         """The upper bound as an expression, or None."""
         return _numeric(self.parts()[2])
 
@@ -69,26 +73,26 @@ class RobustConstraintData(ConstraintData):
 
     def lslack(self) -> float:
         """The distance above the lower bound, at the model's current point."""
-        return math.inf if self.lb is None else self() - self.lb
+        return math.inf if self.lb is None else value(self.parts()[1]) - self.lb
 
     def uslack(self) -> float:
         """The distance below the upper bound, at the model's current point."""
-        return math.inf if self.ub is None else self.ub - self()
+        return math.inf if self.ub is None else self.ub - value(self.parts()[1])
 
     def slack(self) -> float:
         """The distance to the nearer bound, at the model's current point."""
         return min(self.lslack(), self.uslack())
 
-    def __call__(self, exception: bool = True) -> Any:
+    def __call__(self, exception: bool = True) -> float | None:
         """The value of the body at the model's current point."""
         return value(self.parts()[1], exception=exception)
 
 
-def _numeric(bound: Any) -> Any:
+def _numeric(bound: Expr | None) -> NumericValue | None:
     return None if bound is None else as_numeric(bound)
 
 
-def _finite(bound: Any) -> float | None:
+def _finite(bound: Expr | None) -> float | None:
     return None if bound is None or math.isinf(value(bound)) else value(bound)
 
 
@@ -106,27 +110,27 @@ class RobustConstraint(Marked, Constraint):
 
     _ComponentDataClass = RobustConstraintData
 
-    def __new__(cls, *index: Any, **options: Any) -> Any:
+    def __new__(cls, *index: object, **options: object) -> "RobustConstraint":
         if cls is RobustConstraint:
             scalar = not index or (len(index) == 1 and index[0] is UnindexedComponent_set)
             cls = ScalarRobustConstraint if scalar else IndexedRobustConstraint
         return super().__new__(cls)
 
-    def __init__(self, *index: Any, **options: Any) -> None:
+    def __init__(self, *index: object, **options: object) -> None:
         self._take_options("RobustConstraint", options)
         Constraint.__init__(self, *index, **options)
 
-    def _pprint(self) -> tuple[Any, ...]:
+    def _pprint(self) -> tuple[object, ...]:
         header = [*Constraint._pprint(self)[0], ("Uncertainty", self.uncertainty)]
 
-        def row(_: Any, data: RobustConstraintData) -> list[Any]:
+        def row(_: Hashable, data: RobustConstraintData) -> list[object]:
             lower, body, upper = data.parts()
             lower, upper = "-Inf" if lower is None else lower, "+Inf" if upper is None else upper
             return [lower, body, upper, data.active]
 
         return header, self._data.items(), ("Lower", "Body", "Upper", "Active"), row
 
-    def display(self, prefix: str = "", ostream: Any = None) -> None:
+    def display(self, prefix: str = "", ostream: TextIO | None = None) -> None:
         """Print the values at the model's current point."""
         if not self.active:
             return
@@ -144,7 +148,7 @@ class RobustConstraint(Marked, Constraint):
 class ScalarRobustConstraint(RobustConstraintData, RobustConstraint, ScalarConstraint):
     """A robust constraint without an index."""
 
-    def __init__(self, *index: Any, **options: Any) -> None:
+    def __init__(self, *index: object, **options: object) -> None:
         ConstraintData.__init__(self, component=self)
         RobustConstraint.__init__(self, *index, **options)
         self._index = UnindexedComponent_index
@@ -153,6 +157,6 @@ class ScalarRobustConstraint(RobustConstraintData, RobustConstraint, ScalarConst
 class IndexedRobustConstraint(RobustConstraint):
     """A robust constraint for each index."""
 
-    def add(self, index: Any, expr: Any) -> RobustConstraintData:
+    def add(self, index: Hashable, expr: RelationalExpression | tuple) -> RobustConstraintData:
         """Add the constraint for one index."""
         return self.__setitem__(index, expr)

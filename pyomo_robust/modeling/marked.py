@@ -1,19 +1,22 @@
 """What robust constraints and robust objectives have in common."""
 
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from pyomo.core.base.component import ComponentData
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.modeling.annotations import LambdaBar
 
 if TYPE_CHECKING:
     from pyomo_robust.sets import UncertaintySet
 
 
-def check_lambda_bar(lambda_bar: Any, owner: str) -> None:
+def check_lambda_bar(lambda_bar: object, owner: str) -> None:
     """Raise unless this is None, "interval", a number ≥ 0 or a Pyomo expression."""
     if lambda_bar is None or isinstance(lambda_bar, NumericValue):
         return
@@ -27,26 +30,30 @@ def check_lambda_bar(lambda_bar: Any, owner: str) -> None:
     )
 
 
-def check_set(uncertainty: Any, owner: str) -> None:
-    """Raise unless this is an uncertainty set."""
+def _is_set(uncertainty: object) -> bool:
     from pyomo_robust.sets import UncertaintySet  # not with the package: it needs SciPy
 
-    if not isinstance(uncertainty, UncertaintySet):
+    return isinstance(uncertainty, UncertaintySet)
+
+
+def check_set(uncertainty: object, owner: str) -> None:
+    """Raise unless this is an uncertainty set."""
+    if not _is_set(uncertainty):
         raise RobustModelError(
             f"{owner} has uncertainty={uncertainty!r}, which is not an uncertainty set. Pass one, "
             "such as uncertainty=Ball(m.w, radius=1), or convert a PyROS set with from_pyros."
         )
 
 
-def _is_rule(option: Any) -> bool:
+def _is_rule(option: object) -> bool:
     return callable(option) and not isinstance(option, PyomoObject | type)
 
 
 class Marked:
     """A component's `uncertainty` and `lambda_bar`. Each may be a rule `(block, *index)`."""
 
-    uncertainty: Any
-    lambda_bar: Any
+    uncertainty: "UncertaintySet | Callable[..., UncertaintySet]"
+    lambda_bar: LambdaBar | Callable[..., LambdaBar]
 
     def _take_options(self, kind: str, options: dict[str, Any]) -> None:
         self.uncertainty = options.pop("uncertainty", None)
@@ -57,7 +64,7 @@ class Marked:
             check_lambda_bar(self.lambda_bar, f"A {kind}")
 
 
-def options_of(data: Any) -> tuple["UncertaintySet", Any]:
+def options_of(data: ComponentData) -> tuple["UncertaintySet", LambdaBar]:
     """The set and the λ̄ of one element of a marked component."""
     component = data.parent_component()
     options = [component.uncertainty, component.lambda_bar]
@@ -66,12 +73,13 @@ def options_of(data: Any) -> tuple["UncertaintySet", Any]:
             index = data.index() if component.is_indexed() else ()
             index = index if isinstance(index, tuple) else (index,)
             options[k] = option(component.parent_block(), *index)
-    check_set(options[0], f"'{data.name}'")
-    check_lambda_bar(options[1], f"'{data.name}'")
+    if not (_is_set(options[0]) and options[1] is None):  # a name is slow to make
+        check_set(options[0], f"'{data.name}'")
+        check_lambda_bar(options[1], f"'{data.name}'")
     return options[0], options[1]
 
 
-def refuse(data: Any, attribute: str) -> NoReturn:
+def refuse(data: ComponentData, attribute: str) -> NoReturn:
     """Stop a solver or writer that would read a robust component as an ordinary one."""
     raise RobustModelError(
         f"'{data.name}' is robust, and other solvers and writers would take it at the nominal "

@@ -1,6 +1,6 @@
 """The component that `robustify` leaves on a model."""
 
-from typing import Any
+from typing import TextIO
 
 from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import Constraint
@@ -30,9 +30,9 @@ class Marks(ScalarRobustConstraint):
         """Whether the worst case of the objective was asked for."""
         return self._has_objective or any(c.ctype is Objective for c in self.components)
 
-    def _pprint(self) -> tuple[Any, ...]:
+    def _pprint(self) -> tuple[object, ...]:
         header = [("Uncertainty", self.uncertainty), ("Active", self.active)]
         return header, enumerate(self.components, 1), ("Marked",), lambda _, item: [item.name]
 
-    def display(self, prefix: str = "", ostream: Any = None) -> None:
+    def display(self, prefix: str = "", ostream: TextIO | None = None) -> None:
         """Print nothing: marks have no values."""

@@ -1,6 +1,7 @@
 """`RobustObjective`: an `Objective` that no other solver can read."""
 
-from typing import Any, NoReturn
+from collections.abc import Hashable
+from typing import NoReturn
 
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index
@@ -8,6 +9,7 @@ from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.objective import Objective, ObjectiveData, ScalarObjective
 from pyomo.core.expr import value
 
+from pyomo_robust.modeling.annotations import Expr
 from pyomo_robust.modeling.marked import Marked, refuse
 
 
@@ -17,18 +19,18 @@ class RobustObjectiveData(ObjectiveData):
     __slots__ = ()
 
     @property
-    def function(self) -> Any:
+    def function(self) -> Expr:
         """The expression, which an ordinary objective calls `expr`."""
         return super().args[0]
 
-    def _refuse(self, *_: Any) -> NoReturn:
+    def _refuse(self, *_: object) -> NoReturn:
         refuse(self, "function")
 
     arg = _refuse
     args = property(_refuse)
     expr = property(_refuse, lambda self, expr: self.set_value(expr))
 
-    def __call__(self, exception: bool = True) -> Any:
+    def __call__(self, exception: bool = True) -> float | None:
         """The value at the model's current point; the worst case is in `results.robust`."""
         return value(self.function, exception=exception)
 
@@ -46,17 +48,17 @@ class RobustObjective(Marked, Objective):
 
     _ComponentDataClass = RobustObjectiveData
 
-    def __new__(cls, *index: Any, **options: Any) -> Any:
+    def __new__(cls, *index: object, **options: object) -> "RobustObjective":
         if cls is RobustObjective:
             scalar = not index or (len(index) == 1 and index[0] is UnindexedComponent_set)
             cls = ScalarRobustObjective if scalar else IndexedRobustObjective
         return super().__new__(cls)
 
-    def __init__(self, *index: Any, **options: Any) -> None:
+    def __init__(self, *index: object, **options: object) -> None:
         self._take_options("RobustObjective", options)
         Objective.__init__(self, *index, **options)
 
-    def _pprint(self) -> tuple[Any, ...]:
+    def _pprint(self) -> tuple[object, ...]:
         return (
             [*Objective._pprint(self)[0], ("Uncertainty", self.uncertainty)],
             self._data.items(),
@@ -68,7 +70,7 @@ class RobustObjective(Marked, Objective):
 class ScalarRobustObjective(RobustObjectiveData, RobustObjective, ScalarObjective):
     """A robust objective without an index."""
 
-    def __init__(self, *index: Any, **options: Any) -> None:
+    def __init__(self, *index: object, **options: object) -> None:
         ObjectiveData.__init__(self, expr=None, component=self)
         RobustObjective.__init__(self, *index, **options)
         self._index = UnindexedComponent_index
@@ -77,6 +79,6 @@ class ScalarRobustObjective(RobustObjectiveData, RobustObjective, ScalarObjectiv
 class IndexedRobustObjective(RobustObjective):
     """A robust objective for each index, of which one may be active."""
 
-    def add(self, index: Any, expr: Any) -> RobustObjectiveData:
+    def add(self, index: Hashable, expr: Expr) -> RobustObjectiveData:
         """Add the objective for one index."""
         return self.__setitem__(index, expr)

@@ -1,14 +1,15 @@
 """A decision rule that a solve has found."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from math import prod
-from typing import Any
 
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_robust.errors import RobustModelError, names
+from pyomo_robust.modeling.annotations import Expr, Leaf
 
 
 @dataclass(eq=False)
@@ -19,8 +20,8 @@ class DecisionRule:
     deviations: `()` is the constant, `(0,)` goes with d₀ and `(0, 1)` with d₀d₁.
     """
 
-    variable: Any
-    params: tuple[Any, ...]
+    variable: VarData
+    params: tuple[Leaf, ...]
     center: tuple[float, ...]
     coefficients: dict[tuple[int, ...], float]
 
@@ -37,11 +38,13 @@ class DecisionRule:
         )
 
     @property
-    def expr(self) -> Any:
+    def expr(self) -> Expr:
         """The rule as a Pyomo expression in the parameters."""
         return self._at(self.params)
 
-    def __call__(self, point: Any = None) -> float:
+    def __call__(
+        self, point: Mapping[Leaf | str, float] | Collection[float] | float | None = None
+    ) -> float:
         """The variable's value at a point.
 
         Args:
@@ -51,7 +54,7 @@ class DecisionRule:
         if point is None or isinstance(point, Mapping):
             given = ComponentMap((self._param(key), entry) for key, entry in (point or {}).items())
             point = [given.get(param, param.value) for param in self.params]
-        point = list(point) if hasattr(point, "__len__") else [point]
+        point = list(point) if isinstance(point, Collection) else [point]
         if len(point) != len(self.params):
             raise RobustModelError(
                 f"The rule of '{self.variable.name}' was given {len(point)} values. Give one for "
@@ -59,7 +62,7 @@ class DecisionRule:
             )
         return self._at(point)
 
-    def _param(self, key: Any) -> Any:
+    def _param(self, key: object) -> Leaf:
         param = self.variable.model().find_component(key) if isinstance(key, str) else key
         if not isinstance(param, NumericValue):
             raise RobustModelError(
@@ -68,7 +71,7 @@ class DecisionRule:
             )
         return param
 
-    def _at(self, point: Any) -> Any:
+    def _at(self, point: Iterable[Expr]) -> Expr:
         deviation = [entry - center for entry, center in zip(point, self.center)]
         return sum(c * prod(deviation[k] for k in term) for term, c in self.coefficients.items())
 

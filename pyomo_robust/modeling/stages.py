@@ -1,18 +1,21 @@
 """`Decisions` and `Adjustable`: what is chosen before the uncertainty is known, and what after."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import Component, ModelComponentFactory
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.param import Param
 from pyomo.core.base.var import Var, VarData
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.modeling.annotations import Leaf, Parameters, Variables
 from pyomo_robust.modeling.rule import DecisionRule
 
+Listing = Callable[[BlockData], Variables]
 
-def _flatten(items: Any, ctypes: tuple[type, ...], owner: str) -> list[Any]:
+
+def _flatten(items: object, ctypes: tuple[type, ...], owner: str) -> list[Component]:
     """Components and slices, out of any nesting of lists. Indexed ones stay whole."""
     if isinstance(items, IndexedComponent_slice) or getattr(items, "ctype", None) in ctypes:
         return [items]
@@ -25,7 +28,7 @@ def _flatten(items: Any, ctypes: tuple[type, ...], owner: str) -> list[Any]:
     )
 
 
-def _elements(items: Iterable[Any], ctypes: tuple[type, ...], owner: str) -> Iterator[Any]:
+def _elements(items: Iterable[Component], ctypes: tuple[type, ...], owner: str) -> Iterator[Leaf]:
     """The elements as they are now, which after a discretisation may be more than were given."""
     for item in items:
         if isinstance(item, IndexedComponent_slice):
@@ -41,23 +44,25 @@ def _elements(items: Iterable[Any], ctypes: tuple[type, ...], owner: str) -> Ite
 class _Stage(Component):
     """A list of variables."""
 
-    def __init__(self, variables: Any, ctype: type, rule: Any = None, **options: Any) -> None:
+    def __init__(
+        self, variables: Variables, ctype: type, rule: Listing | None = None, **options: object
+    ) -> None:
         super().__init__(ctype=ctype, **options)
         self._given = _flatten(variables, (Var,), ctype.__name__)
         self._rule = rule
 
-    def construct(self, data: Any = None) -> None:
+    def construct(self, data: object = None) -> None:
         if self._rule is not None:
             self._given += _flatten(self._rule(self.parent_block()), (Var,), f"'{self.name}'")
         self._rule = None  # it has done its work, and may not be picklable
         self._constructed = True
 
     @property
-    def variables(self) -> list[Any]:
+    def variables(self) -> list[VarData]:
         """The variables, one element each."""
         return list(_elements(self._given, (Var,), f"'{self.name}'"))
 
-    def _pprint(self) -> tuple[Any, ...]:
+    def _pprint(self) -> tuple[list[tuple[str, int]], object, object, object]:
         rows = enumerate(self._given, 1)
         return [("Size", len(self._given))], rows, ("Variable",), lambda _, item: [str(item)]
 
@@ -74,8 +79,10 @@ class Decisions(_Stage):
         rule: A function of the block that returns them, as an `AbstractModel` needs for elements.
     """
 
-    def __init__(self, *variables: Any, **options: Any) -> None:
-        super().__init__(variables, Decisions, **options)
+    def __init__(
+        self, *variables: Variables, rule: Listing | None = None, **options: object
+    ) -> None:
+        super().__init__(variables, Decisions, rule, **options)
 
 
 @ModelComponentFactory.register("Variables that are chosen as a polynomial in the uncertainty.")
@@ -91,35 +98,43 @@ class Adjustable(_Stage):
         rule: As for `Decisions`.
     """
 
-    def __init__(self, *variables: Any, order: int = 1, on: Any = None, **options: Any) -> None:
+    def __init__(
+        self,
+        *variables: Variables,
+        order: int = 1,
+        on: Parameters | None = None,
+        rule: Listing | None = None,
+        **options: object,
+    ) -> None:
         if isinstance(order, bool) or order not in (0, 1, 2):
             raise RobustModelError(
                 f"Adjustable has order={order!r}, which no decision rule has. Use 0, 1 or 2."
             )
-        super().__init__(variables, Adjustable, **options)
+        super().__init__(variables, Adjustable, rule, **options)
         self.order = int(order)
         self._on = None if on is None else _flatten(on, (Param, Var), "Adjustable's on=")
         self.rules: list[DecisionRule] = []
 
     @property
-    def on(self) -> list[Any] | None:
+    def on(self) -> list[Leaf] | None:
         """The parameters that the rules may read, one element each; None for all."""
         if self._on is None:
             return None
         return list(_elements(self._on, (Param, Var), f"'{self.name}'"))
 
-    def __getitem__(self, variable: Any) -> DecisionRule:
+    def __getitem__(self, variable: VarData) -> DecisionRule:
         for rule in reversed(self.rules):  # solving one block adds to those of the whole
             if rule.variable is variable:
                 return rule
         raise KeyError(f"'{self.name}' has no rule for '{variable}'. Solve the model first.")
 
-    def _pprint(self) -> tuple[Any, ...]:
-        header, *table = super()._pprint()
-        return [*header, ("Order", self.order)], *table
+    def _pprint(self) -> tuple[list[tuple[str, int]], object, object, object]:
+        table = super()._pprint()
+        table[0].append(("Order", self.order))
+        return table
 
 
-def decision_rule(variable: Any) -> DecisionRule:
+def decision_rule(variable: VarData) -> DecisionRule:
     """The rule that the last solve found for an adjustable variable."""
     if not isinstance(variable, VarData | Var):
         raise RobustModelError(f"decision_rule was given '{variable}'. Pass a variable.")

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+
+from pyomo_robust.modeling.annotations import Leaf
 
 
-def assign(leaves: Iterable[Any], values: Iterable[Any]) -> None:
+def assign(leaves: Iterable[Leaf], values: Iterable[float | None]) -> None:
     """Set variables or mutable parameters, whatever their bounds and domains say."""
     for leaf, value in zip(leaves, values):
         if leaf.is_variable_type():
@@ -15,7 +16,7 @@ def assign(leaves: Iterable[Any], values: Iterable[Any]) -> None:
 
 
 @contextmanager
-def keeping_values(leaves: Sequence[Any]) -> Iterator[None]:
+def keeping_values(leaves: Sequence[Leaf]) -> Iterator[None]:
     """On exit, for any reason, these variables and parameters have the values they had."""
     saved = [leaf.value for leaf in leaves]
     stale = [leaf for leaf in leaves if getattr(leaf, "stale", False)]

@@ -1,7 +1,8 @@
 """What every transformation of this package does first."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.transformation import Transformation
 
 from pyomo_robust.errors import RobustModelError
@@ -14,17 +15,17 @@ class RobustTransformation(Transformation):
     name: ClassVar[str]
     options: ClassVar[tuple[str, ...]] = ()
 
-    def apply_to(self, model: Any, **options: Any) -> Any:
+    def apply_to(self, model: BlockData, **options: object) -> BlockData:
         """Transform the model in place, and return the block that it gains."""
         self._check(model, options)
         return super().apply_to(model, **options)
 
-    def create_using(self, model: Any, **options: Any) -> Any:
+    def create_using(self, model: BlockData, **options: object) -> BlockData:
         """A transformed copy of the model."""
         self._check(model, options)
         return super().create_using(model, **options)
 
-    def _check(self, model: Any, options: dict[str, Any]) -> None:
+    def _check(self, model: BlockData, options: dict[str, object]) -> None:
         check_is_model(model)
         if unknown := [option for option in options if option not in self.options]:
             known = f"Its options are {', '.join(self.options)}" if self.options else "It has none"

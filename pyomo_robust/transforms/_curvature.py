@@ -1,17 +1,17 @@
 """The λ̄ of each row, for the transformations that need one."""
 
-from typing import Any
-
 from pyomo.common.collections import ComponentSet
+from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.formulation.relations import leaves_of
+from pyomo_robust.modeling.annotations import Expr, LambdaBar
 from pyomo_robust.modeling.marked import check_lambda_bar
 from pyomo_robust.transforms._places import Place
 
 
-def check_default(lambda_bar: Any, formulation: Formulation, owner: str) -> Any:
+def check_default(lambda_bar: LambdaBar, formulation: Formulation, owner: str) -> LambdaBar:
     """The λ̄ for components that have none, from a transformation's option."""
     check_lambda_bar(lambda_bar, f"'{owner}'")
     varying = ComponentSet([*formulation.params, *formulation.states])
@@ -24,9 +24,11 @@ def check_default(lambda_bar: Any, formulation: Formulation, owner: str) -> Any:
     return "interval" if lambda_bar is None else lambda_bar
 
 
-def lambda_bars(place: Place, default: Any) -> list[Any]:
+def lambda_bars(place: Place, default: LambdaBar) -> list[Expr]:
     """For each row a number or an expression."""
-    found = [default if row.lambda_bar is None else row.lambda_bar for row in place.F.rows]
+    found: list[NumericValue] = [
+        default if row.lambda_bar is None else row.lambda_bar for row in place.F.rows
+    ]
     if wanted := [k for k, each in enumerate(found) if isinstance(each, str)]:
         from pyomo_robust.transforms._interval import proved_lambda_bar  # imports CasADi
 

@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from pyomo.core.base import Block, Var
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.set import Any as AnyIndex
 
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
@@ -13,6 +13,7 @@ from pyomo_robust.counterpart.restrictions import is_conic
 from pyomo_robust.counterpart.support import Slopes, add_support
 from pyomo_robust.counterpart.writer import write
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.modeling.annotations import Expr
 from pyomo_robust.transforms._places import Place, add_equations
 from pyomo_robust.transforms._rewriting import Rewriting
 from pyomo_robust.transforms._symbolic import Gradient, is_number, times, total
@@ -21,7 +22,7 @@ MOST_DERIVATIVES = 2_000_000  # new variables for one piece
 
 
 def expand(
-    rewriting: Rewriting, place: Place, t: np.ndarray, margins: Sequence[Any], adjoints: bool
+    rewriting: Rewriting, place: Place, t: np.ndarray, margins: Sequence[Expr], adjoints: bool
 ) -> None:
     """Impose each row's expansion about the unit coordinates t, plus its margin.
 
@@ -63,7 +64,7 @@ def expand(
         rewriting.impose(row, block, total([value, _support(place, block, by_param, t), margin]))
 
 
-def _new_piece(block: Any) -> Any:
+def _new_piece(block: BlockData) -> BlockData:
     if block.component("piece") is None:
         block.piece = Block(AnyIndex)
     return block.piece[len(block.piece) + 1]
@@ -78,7 +79,7 @@ def _check_size(place: Place, count: int) -> None:
 
 
 def _by_sensitivities(
-    place: Place, block: Any, F: list[Gradient], h: list[Gradient]
+    place: Place, block: BlockData, F: list[Gradient], h: list[Gradient]
 ) -> list[Gradient]:
     """∇F = F_w + F_y dy, where h_y dy + h_w = 0. Only entries of dy that can be nonzero exist."""
     formulation, leaves = place.formulation, place.formulation.walker.leaves
@@ -104,7 +105,7 @@ def _by_sensitivities(
     return [chained(each) for each in F]
 
 
-def _by_adjoints(place: Place, block: Any, F: Gradient, h: list[Gradient]) -> Gradient:
+def _by_adjoints(place: Place, block: BlockData, F: Gradient, h: list[Gradient]) -> Gradient:
     """∇F = F_w + μᵀh_w, where F_y + μᵀh_y = 0."""
     states = place.states.tolist()
     if F.keys().isdisjoint(states):
@@ -118,7 +119,7 @@ def _by_adjoints(place: Place, block: Any, F: Gradient, h: list[Gradient]) -> Gr
     return {slot: total(each) for slot, each in terms.items()}
 
 
-def _support(place: Place, block: Any, slope: Gradient, t: np.ndarray) -> Any:
+def _support(place: Place, block: BlockData, slope: Gradient, t: np.ndarray) -> Expr:
     """The most that the slope gains from t, within the piece. It is given by parameter."""
     piece = place.piece
     entries = [times(g, piece.stretch[k]) if piece.stretch else g for k, g in slope.items()]

@@ -1,7 +1,8 @@
 """On which decisions a function's curvature in t can depend, read from its structure."""
 
+from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pyomo_robust.evaluation.tape import FUNCTIONS, Program
 class _Reads(NamedTuple):
     """The slots on which a value, its gradient and its Hessian depend, as bits from the second on.
 
-    A derivative that vanishes is 0. Any other has the first bit.
+    A derivative that vanishes is 0. Expr other has the first bit.
     """
 
     value: int = 0
@@ -42,9 +43,9 @@ def _function(*arguments: _Reads) -> _Reads:
     )
 
 
-_RULES: dict[str, Any] = {
-    **dict.fromkeys([*FUNCTIONS, "abs", "pow"], _function),
-    **dict.fromkeys(["add", "sub", "neg"], _add),
+_RULES: dict[str, Callable[..., _Reads]] = {
+    **{name: _function for name in (*FUNCTIONS, "abs", "pow")},
+    **{name: _add for name in ("add", "sub", "neg")},
     "external": lambda *arguments: _function(*arguments[:-1]),
     "mul": _mul,
     "div": lambda a, b: _mul(a, _function(b)),

@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import numpy as np
 from pyomo.core.base import Block, Var
+from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from pyomo_robust.arithmetic import jets
@@ -56,7 +57,7 @@ def _claim(place: Place) -> Claim:
     leaves = place.leaves_at(t := list(scratch.t.values()), formulation.walker.leaves)
     walker = Walker(t)
     F, h = (walker.compile([(e, 0) for e in of.expressions(leaves)]) for of in (place.F, place.h))
-    originals = [leaves[slot] for slot in place.states]
+    originals: list[VarData] = [leaves[slot] for slot in place.states]
     states = np.array([walker.slot(state) for state in originals], dtype=int)
     read = np.flatnonzero([id(v) in walker.slots for v in formulation.decisions])
     decisions = walker.slots_of(formulation.decisions[k] for k in read)

@@ -3,14 +3,16 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentSet
 from pyomo.core.base import Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from pyomo_robust.formulation.relations import leaves_of
 from pyomo_robust.geometry.region import Region
+from pyomo_robust.modeling.annotations import Expr, LambdaBar
 from pyomo_robust.transforms._places import Place
 from pyomo_robust.transforms._symbolic import expressions, times, total
 
@@ -19,14 +21,16 @@ from pyomo_robust.transforms._symbolic import expressions, times, total
 class LowerLevel:
     """The functions of one problem, and the variables over which it is solved."""
 
-    F: Any
-    H: Any
-    B: list[Any]
-    h: list[Any]
-    variables: list[Any]
+    F: Expr
+    H: Expr
+    B: list[Expr]
+    h: list[Expr]
+    variables: list[VarData]
 
 
-def lower_level(block: Any, place: Place, leaves: list[Any], lambda_bar: Any) -> LowerLevel:
+def lower_level(
+    block: BlockData, place: Place, leaves: list[Expr], lambda_bar: LambdaBar
+) -> LowerLevel:
     """The problem of a place with one row. The block gains `w`, and the states `y` with `h`."""
     region = place.piece.region
     block.w = Var(range(region.dim), initialize=dict(enumerate(region.inside.tolist())))
@@ -44,7 +48,7 @@ def lower_level(block: Any, place: Place, leaves: list[Any], lambda_bar: Any) ->
     return LowerLevel(F, total([F, times(lambda_bar, room)]), B, h, variables)
 
 
-def _restrictions(block: Any, region: Region, t: list[Any]) -> list[Any]:
+def _restrictions(block: BlockData, region: Region, t: list[Expr]) -> list[Expr]:
     B = _affine(region.A, -region.b, t)
     sums = [norm for norm in region.norms if norm.order == 1]
     if sums:  # ‖v‖₁ ≤ 1 is not smooth, but |v| ≤ u with Σu ≤ 1 is.
@@ -67,21 +71,21 @@ def _restrictions(block: Any, region: Region, t: list[Any]) -> list[Any]:
     return B
 
 
-def _affine(matrix: np.ndarray, offset: np.ndarray, t: list[Any]) -> list[Any]:
+def _affine(matrix: np.ndarray, offset: np.ndarray, t: list[Expr]) -> list[Expr]:
     return [
         total([*(times(float(line[k]), t[k]) for k in np.flatnonzero(line)), constant])
         for line, constant in zip(matrix, offset.tolist())
     ]
 
 
-def outer_variables(functions: Iterable[Any], inner: Iterable[Any]) -> list[Any]:
+def outer_variables(functions: Iterable[Expr], inner: Iterable[VarData]) -> list[VarData]:
     """The unfixed variables in these functions, other than the inner ones."""
     found = ComponentSet(leaf for function in functions for leaf in leaves_of(function))
     return [v for v in found - ComponentSet(inner) if v.is_variable_type() and not v.fixed]
 
 
 @contextmanager
-def held(variables: list[Any]) -> Iterator[None]:
+def held(variables: list[VarData]) -> Iterator[None]:
     """Fix these variables for a while, and then put their values back."""
     values = [variable.value for variable in variables]
     try:

@@ -2,42 +2,48 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from pyomo.core.base import Constraint, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.formulation.problem import Formulation, Row
 from pyomo_robust.geometry.region import Piece
+from pyomo_robust.modeling.annotations import Expr
 from pyomo_robust.transforms import _symbolic as symbolic
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class CompiledRows:
     """Some rows or equations, and their program."""
 
     rows: list[Row]
     program: Program
 
-    def select(self, positions: Sequence[int] | np.ndarray) -> "Rows":
+    def select(self, positions: Sequence[int] | np.ndarray) -> "CompiledRows":
         """Only these."""
-        return Rows([self.rows[k] for k in positions], self.program.select(positions))
+        return CompiledRows([self.rows[k] for k in positions], self.program.select(positions))
 
-    def expressions(self, leaves: Sequence[Any]) -> list[Any]:
+    def expressions(self, leaves: Sequence[Expr]) -> list[Expr]:
         """The functions, with these leaves in the slots."""
         return self._named(symbolic.expressions, leaves)
 
-    def gradients(self, leaves: Sequence[Any], by: np.ndarray) -> list[symbolic.Gradient]:
+    def gradients(self, leaves: Sequence[Expr], by: np.ndarray) -> list[symbolic.Gradient]:
         """Their derivatives by some slots."""
         return self._named(symbolic.gradients, leaves, by)
 
-    def _named(self, build: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
+    def _named(self, build: Callable[..., list[T]], *arguments: object) -> list[T]:
         try:
             return build(self.program, *arguments)
-        except symbolic.Undefined as error:
+        except symbolic.UndefinedRow as error:
             raise RobustModelError(
                 f"'{self.rows[error.row].name}' or its derivative is undefined at a point of its "
                 "uncertainty set (the centre, or a scenario). Move the set, or rewrite it."
@@ -54,8 +60,8 @@ class Place:
     formulation: Formulation
     piece: Piece
     params: np.ndarray
-    F: Rows
-    h: Rows
+    F: CompiledRows
+    h: CompiledRows
     states: np.ndarray
 
     def keeping(self, states: np.ndarray) -> "Place":
@@ -92,11 +98,11 @@ class Place:
         moved = self.moved_by(self.varying)
         return [row for row, curved in zip(moved.h.rows, moved._curved(moved.h)) if curved]
 
-    def _curved(self, rows: Rows) -> np.ndarray:
+    def _curved(self, rows: CompiledRows) -> np.ndarray:
         size = len(self.formulation.walker.leaves)
         return degrees(rows.program, np.r_[self.varying, self.states], size) > 1
 
-    def point(self, t: Sequence[Any]) -> list[Any]:
+    def point(self, t: Sequence[Expr]) -> list[Expr]:
         """The parameters at unit coordinates t, which are numbers or variables."""
         piece, matrix = self.piece, self.piece.region.matrix
         terms = [symbolic.times(c, t[k]) for c, k in zip(matrix.data.tolist(), matrix.indices)]
@@ -107,18 +113,18 @@ class Place:
         parts = zip(piece.shift, piece.stretch, w)
         return [symbolic.total([a, symbolic.times(b, entry)]) for a, b, entry in parts]
 
-    def leaves_at(self, t: Sequence[Any], leaves: list[Any]) -> list[Any]:
+    def leaves_at(self, t: Sequence[Expr], leaves: list[Expr]) -> list[Expr]:
         """These leaves, with the parameters at t."""
         leaves = leaves.copy()
         for slot, entry in zip(self.params.tolist(), self.point(t)):
             leaves[slot] = entry
         return leaves
 
-    def copy_states(self, block: Any, leaves: list[Any]) -> list[Any]:
+    def copy_states(self, block: BlockData, leaves: list[Expr]) -> list[Expr]:
         """Give the block states `y` and equations `h`, and put them in `leaves`. Returns h."""
         if not self.h.rows:
             return []
-        originals = [leaves[slot] for slot in self.states]
+        originals: list[VarData] = [leaves[slot] for slot in self.states]
         names = [state.name for state in originals]
         block.y = Var(names, initialize={n: state.value for n, state in zip(names, originals)})
         for slot, name in zip(self.states.tolist(), names):
@@ -134,8 +140,8 @@ def places(formulation: Formulation) -> Iterator[Place]:
     for k, row in enumerate(formulation.rows):
         if row.pieces is not None:
             sets.setdefault(id(row.pieces), []).append(k)
-    rows = Rows(formulation.rows, formulation.row_program)
-    equations = Rows(formulation.equations, formulation.equation_program)
+    rows = CompiledRows(formulation.rows, formulation.row_program)
+    equations = CompiledRows(formulation.equations, formulation.equation_program)
     for members in sets.values():
         F = rows.select(members)
         needed = np.zeros(0, dtype=int)
@@ -146,7 +152,7 @@ def places(formulation: Formulation) -> Iterator[Place]:
             yield Place(formulation, piece, formulation.walker.slots_of(piece.params), F, h, states)
 
 
-def relation(body: Any, is_equality: bool = False) -> Any:
+def relation(body: Expr, is_equality: bool = False) -> RelationalExpression:
     """`body <= 0` or `body == 0`, also where the body is a number."""
     if symbolic.is_number(body):
         holds = (abs(body) if is_equality else body) <= 1e-9
@@ -154,7 +160,7 @@ def relation(body: Any, is_equality: bool = False) -> Any:
     return body == 0 if is_equality else body <= 0
 
 
-def add_equations(block: Any, name: str, bodies: list[Any]) -> None:
+def add_equations(block: BlockData, name: str, bodies: list[Expr]) -> None:
     """Add the indexed constraint `bodies[k] == 0`."""
     block.add_component(name, equations := Constraint(range(len(bodies))))
     for k, body in enumerate(bodies):

@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from functools import cache, partial
 
 import numpy as np
 import pyomo.core.expr as EXPR
+from pyomo.core.base.expression import ExpressionData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.util import quicksum
 
 from pyomo_robust.evaluation.tape import FUNCTIONS, Program, Tape
+from pyomo_robust.evaluation.walker import Walker
+from pyomo_robust.modeling.annotations import Expr
 
-Gradient = dict[int, Any]
+Gradient = dict[int, Expr]
 
 
-class Undefined(ArithmeticError):
+class UndefinedRow(ArithmeticError):
     """A part of output `row` has only numbers in it, and no value."""
 
     def __init__(self, row: int) -> None:
@@ -21,12 +26,12 @@ class Undefined(ArithmeticError):
         self.row = row
 
 
-def is_number(expr: Any) -> bool:
+def is_number(expr: Expr) -> bool:
     """Whether this is a plain number."""
     return isinstance(expr, float | int)
 
 
-def total(terms: Sequence[Any]) -> Any:
+def total(terms: Sequence[Expr]) -> Expr:
     """The sum, with its numbers added up."""
     number = sum(term for term in terms if is_number(term))
     rest = [term for term in terms if not is_number(term)]
@@ -35,7 +40,7 @@ def total(terms: Sequence[Any]) -> Any:
     return rest[0] if len(rest) == 1 else quicksum(rest)
 
 
-def times(a: Any, b: Any) -> Any:
+def times(a: Expr, b: Expr) -> Expr:
     """The product, without factors of 1, and 0 if either is."""
     if is_number(b):
         a, b = b, a
@@ -44,17 +49,17 @@ def times(a: Any, b: Any) -> Any:
     return a * b
 
 
-def negated(expr: Any) -> Any:
+def negated(expr: Expr) -> Expr:
     """−expr, term by term, so that two minus signs cancel in print."""
     terms = expr.args if isinstance(expr, EXPR.SumExpression) else [expr]
     return total([t.arg(0) if isinstance(t, EXPR.NegationExpression) else -t for t in terms])
 
 
-def _over(a: Any, b: Any) -> Any:
+def _over(a: Expr, b: Expr) -> Expr:
     return times(a, 1 / b) if is_number(b) else (0 if is_number(a) and a == 0 else a / b)
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Expr, exponent: Expr) -> Expr:
     if not is_number(exponent):
         return base**exponent
     if is_number(base):
@@ -64,7 +69,7 @@ def _power(base: Any, exponent: Any) -> Any:
     return base ** (int(exponent) if exponent % 1 == 0 else exponent)
 
 
-_RULES: dict[str, Callable[..., Any]] = {
+_RULES: dict[str, Callable[..., Expr]] = {
     **{name: getattr(EXPR, name) for name in FUNCTIONS},
     "add": lambda *terms: total(terms),
     "sub": lambda a, b: total([a, -b]),
@@ -76,54 +81,63 @@ _RULES: dict[str, Callable[..., Any]] = {
     "powc": _power,
 }
 
-# The derivative of f(a), from a and f.
-_SLOPES: dict[str, Callable[[Any, Any], Any]] = {
-    "neg": lambda a, f: -1,
-    "abs": lambda a, f: a / f,
-    "exp": lambda a, f: f,
-    "log": lambda a, f: 1 / a,
-    "log10": lambda a, f: 1 / (math.log(10) * a),
-    "sqrt": lambda a, f: 0.5 / f,
-    "sin": lambda a, f: EXPR.cos(a),
-    "cos": lambda a, f: -EXPR.sin(a),
-    "tan": lambda a, f: 1 + f**2,
-    "asin": lambda a, f: 1 / EXPR.sqrt(1 - a**2),
-    "acos": lambda a, f: -1 / EXPR.sqrt(1 - a**2),
-    "atan": lambda a, f: 1 / (1 + a**2),
-    "sinh": lambda a, f: EXPR.cosh(a),
-    "cosh": lambda a, f: EXPR.sinh(a),
-    "tanh": lambda a, f: 1 - f**2,
-    "asinh": lambda a, f: 1 / EXPR.sqrt(a**2 + 1),
-    "acosh": lambda a, f: 1 / EXPR.sqrt(a**2 - 1),
-    "atanh": lambda a, f: 1 / (1 - a**2),
+# Pyomo's `differentiate` has no rule for the hyperbolic functions. Its rule for abs divides last,
+# which leaves the slope of w·|w| undefined at 0.
+_OWN_SLOPES: dict[str, Callable[[Expr], Expr]] = {
+    "abs": lambda a: a / abs(a),
+    "sinh": EXPR.cosh,
+    "cosh": EXPR.sinh,
+    "tanh": lambda a: 1 - EXPR.tanh(a) ** 2,
+    "asinh": lambda a: 1 / EXPR.sqrt(a**2 + 1),
+    "acosh": lambda a: 1 / EXPR.sqrt(a**2 - 1),
+    "atanh": lambda a: 1 / (1 - a**2),
 }
 
 
-def expressions(program: Program, leaves: Sequence[Any]) -> list[Any]:
+def _or_nan(name: str, *arguments: Expr) -> Expr:
+    """An operation's result, or NaN. A factor of 0 still gives 0, as the slope of w·|w| needs."""
+    numbers = [each for each in arguments if is_number(each)]
+    if any(map(math.isnan, numbers)):
+        return 0 if name == "mul" and 0 in numbers else math.nan
+    try:
+        return _RULES[name](*arguments)
+    except (ArithmeticError, ValueError):
+        return math.nan
+
+
+_SLOPE_RULES: dict[str, Callable[..., Expr]] = {name: partial(_or_nan, name) for name in _RULES}
+
+
+def expressions(
+    program: Program, leaves: Sequence[Expr], rules: dict[str, Callable[..., Expr]] = _RULES
+) -> list[Expr]:
     """The outputs, with `leaves[k]` in slot k."""
-    terms: list[list[Any]] = [[] for _ in range(program.size)]
+    terms: list[list[Expr]] = [[] for _ in range(program.size)]
     for tape, row, slots in _uses(program):
         try:
-            terms[row].append(tape.run([leaves[slot] for slot in slots], _RULES))
+            terms[row].append(term := tape.run([leaves[slot] for slot in slots], rules))
         except (ArithmeticError, ValueError):
-            raise Undefined(row) from None
+            raise UndefinedRow(row) from None
+        if is_number(term) and math.isnan(term):
+            raise UndefinedRow(row)
     return [total(each) for each in terms]
 
 
-def gradients(program: Program, leaves: Sequence[Any], by: np.ndarray) -> list[Gradient]:
+def gradients(program: Program, leaves: Sequence[Expr], by: np.ndarray) -> list[Gradient]:
     """For each output, its derivatives by those of the slots `by` that it reads."""
     wanted = set(by.tolist())
-    terms: list[dict[int, list[Any]]] = [{} for _ in range(program.size)]
+    terms: list[dict[int, list[Expr]]] = [{} for _ in range(program.size)]
+    derived = cache(_derivatives)
     for tape, row, slots in _uses(program):
-        if wanted.isdisjoint(slots):
+        if not (moving := tuple(k for k, slot in enumerate(slots) if slot in wanted)):
             continue
+        slopes, numbers = derived(tape, moving)
         try:
-            found = _backwards(tape, [leaves[s] for s in slots], [s in wanted for s in slots])
-        except (ArithmeticError, ValueError):
-            raise Undefined(row) from None
-        for slot, parts in zip(slots, found):
-            if parts:
-                terms[row].setdefault(slot, []).extend(parts)
+            found = expressions(slopes, [*(leaves[slot] for slot in slots), *numbers], _SLOPE_RULES)
+        except UndefinedRow:
+            raise UndefinedRow(row) from None
+        for k, slope in zip(moving, found):
+            terms[row].setdefault(slots[k], []).append(slope)
     return [{slot: total(parts) for slot, parts in each.items()} for each in terms]
 
 
@@ -133,36 +147,24 @@ def _uses(program: Program) -> Iterator[tuple[Tape, int, list[int]]]:
             yield group.tape, row, slots
 
 
-def _backwards(tape: Tape, nodes: list[Any], moves: list[bool]) -> list[list[Any]]:
-    """Reverse-mode differentiation: for each node, the terms of the result's derivative by it."""
-    first = len(nodes)
-    steps = []
-    for name, arguments, constant in tape.operations:
-        values = [nodes[k] for k in arguments] + ([] if constant is None else [constant])
-        steps.append((name, arguments, values))
-        nodes.append(_RULES[name](*values))
-        moves.append(any(moves[k] for k in arguments))
-    terms: list[list[Any]] = [[] for _ in nodes]
-    terms[-1].append(1)
-    for node in reversed(range(first, len(nodes))):
-        name, arguments, values = steps[node - first]
-        weight = total(terms[node])
-        if is_number(weight) and weight == 0:
-            continue
-        for position, k in enumerate(arguments):
-            if moves[k]:
-                terms[k].append(times(weight, _partial(name, position, values, nodes[node])))
-    return terms
+def _derivatives(tape: Tape, by: tuple[int, ...]) -> tuple[Program, list[float]]:
+    """A tape's derivatives by some inputs. They read its inputs, and after those these numbers."""
+    inputs = [VarData() for _ in tape.active]
+    disguised: list[tuple[ExpressionData, Expr]] = []
 
+    def disguise(name: str, a: Expr) -> ExpressionData:
+        # Pyomo is shown slope · a, which has the same derivative, and then both get their meaning.
+        slope = ExpressionData(0.0)
+        value = ExpressionData(EXPR.ProductExpression((slope, a)))
+        disguised.extend([(slope, _OWN_SLOPES[name](a)), (value, _RULES[name](a))])
+        return value
 
-def _partial(name: str, position: int, values: list[Any], result: Any) -> Any:
-    if name in _SLOPES:
-        return _SLOPES[name](values[0], result)
-    if name in ("add", "sub"):
-        return -1 if name == "sub" and position else 1
-    a, b = values
-    if name == "mul":
-        return a if position else b
-    if name == "div":
-        return -_over(result, b) if position else _over(1, b)
-    return times(result, EXPR.log(a)) if position else times(b, _power(a, b - 1))
+    rules = _RULES | {name: partial(disguise, name) for name in _OWN_SLOPES}
+    slopes = differentiate(
+        tape.run(inputs, rules), wrt_list=[inputs[k] for k in by], mode=Modes.reverse_symbolic
+    )
+    for named, meaning in disguised:
+        named.set_value(meaning)
+    walker = Walker(inputs)
+    program = walker.compile([(slope, 0) for slope in slopes])
+    return program, walker.leaves[len(inputs) :]

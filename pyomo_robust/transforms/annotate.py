@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.transformation import TransformationFactory
 
+from pyomo_robust.formulation.inventory import marks_of
 from pyomo_robust.formulation.robustify import robustify
 from pyomo_robust.transforms._base import RobustTransformation
 
@@ -18,8 +20,6 @@ class Annotate(RobustTransformation):
     name = "robust.annotate"
     options = ("uncertainty", "decisions", "adjustable", "order", "objective", "lambda_bar")
 
-    def _apply_to(self, model: Any, uncertainty: Any = None, **options: Any) -> Any:
-        before = set(model.component_map())
-        robustify(model, uncertainty, **options)
-        (added,) = set(model.component_map()) - before
-        return model.component(added)
+    def _apply_to(self, model: BlockData, **options: Any) -> BlockData:
+        (marks,) = marks_of(robustify(model, options.pop("uncertainty", None), **options))
+        return marks.parent_block()

@@ -1,8 +1,7 @@
 """`robust.counterpart`: the exact linear or conic form of rows that are affine in w."""
 
-from typing import Any
-
 import numpy as np
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_robust.errors import RobustModelError
@@ -14,7 +13,7 @@ from pyomo_robust.transforms._rewriting import Rewriting
 
 
 @TransformationFactory.register("robust.counterpart", doc="The exact counterpart of affine rows.")
-class Counterpart(RobustTransformation):
+class ExactCounterpart(RobustTransformation):
     """Replaces F(x, w) ≤ 0 on a set by F(x, centre) + σ(∇F) ≤ 0, with σ the support function.
 
     That is exact where F is affine in the uncertainty, and on scenarios. The model gains the block
@@ -23,7 +22,7 @@ class Counterpart(RobustTransformation):
 
     name = "robust.counterpart"
 
-    def _apply_to(self, model: Any) -> Any:
+    def _apply_to(self, model: BlockData) -> BlockData:
         rewriting = Rewriting(formulate(model))
         for place in places(rewriting.formulation):
             _check_affine(place)

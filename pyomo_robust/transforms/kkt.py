@@ -1,15 +1,16 @@
 """`robust.kkt`: the paper's program with complementarity constraints, (40)."""
 
 import math
-from typing import Any
 
 import numpy as np
 from pyomo.core.base import ConcreteModel, ConstraintList, Objective, Var
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.set import NonNegativeReals
 from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_robust.evaluation.walker import Walker
 from pyomo_robust.formulation.reader import formulate
+from pyomo_robust.modeling.annotations import LambdaBar
 from pyomo_robust.transforms._base import RobustTransformation
 from pyomo_robust.transforms._curvature import check_default, lambda_bars
 from pyomo_robust.transforms._lower_level import LowerLevel, held, lower_level, outer_variables
@@ -34,7 +35,7 @@ class Kkt(RobustTransformation):
     name = "robust.kkt"
     options = ("lambda_bar",)
 
-    def _apply_to(self, model: Any, lambda_bar: Any = None) -> Any:
+    def _apply_to(self, model: BlockData, lambda_bar: LambdaBar = None) -> BlockData:
         rewriting = Rewriting(formulate(model))
         default = check_default(lambda_bar, rewriting.formulation, self.name)
         for place in places(rewriting.formulation):
@@ -49,7 +50,7 @@ class Kkt(RobustTransformation):
         return rewriting.commit("robust_kkt")
 
 
-def _add_conditions(block: Any, problem: LowerLevel) -> None:
+def _add_conditions(block: BlockData, problem: LowerLevel) -> None:
     from pyomo.mpec import Complementarity, complements
 
     block.lam = Var(range(len(problem.B)), within=NonNegativeReals, initialize=1.0)
@@ -64,7 +65,7 @@ def _add_conditions(block: Any, problem: LowerLevel) -> None:
         block.complementarity.add(k, complements(block.lam[k] >= 0, B <= 0))
 
 
-def _start(block: Any, problem: LowerLevel) -> None:
+def _start(block: BlockData, problem: LowerLevel) -> None:
     """Solve the problem for start values. If that fails, it stays in the middle of its set."""
     from pyomo_robust.subsolvers import Subsolver
     from pyomo_robust.subsolvers.casadi_ipopt import CasadiIpopt

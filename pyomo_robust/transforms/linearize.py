@@ -1,13 +1,13 @@
 """`robust.linearize`: the paper's linearised counterpart, (7) and (8)."""
 
-from typing import Any
-
 import numpy as np
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.geometry import contains
 from pyomo_robust.geometry.region import Region
+from pyomo_robust.modeling.annotations import LambdaBar
 from pyomo_robust.transforms._base import RobustTransformation
 from pyomo_robust.transforms._curvature import check_default, lambda_bars
 from pyomo_robust.transforms._expansion import expand
@@ -29,7 +29,7 @@ class Linearize(RobustTransformation):
     name = "robust.linearize"
     options = ("lambda_bar",)
 
-    def _apply_to(self, model: Any, lambda_bar: Any = None) -> Any:
+    def _apply_to(self, model: BlockData, lambda_bar: LambdaBar = None) -> BlockData:
         rewriting = Rewriting(formulate(model))
         default = check_default(lambda_bar, rewriting.formulation, self.name)
         for place in places(rewriting.formulation):

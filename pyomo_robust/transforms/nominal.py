@@ -1,10 +1,9 @@
 """`robust.nominal`: the model at the nominal point, for any solver."""
 
-from typing import Any
-
 from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base import Block, Constraint, Objective, Suffix
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_robust.formulation.inventory import BLOCKS
@@ -25,11 +24,11 @@ class Nominal(RobustTransformation):
 
     name = "robust.nominal"
 
-    def _apply_to(self, model: Any) -> Any:
+    def _apply_to(self, model: BlockData) -> BlockData:
         block = Block(concrete=True)
         block.generated = ComponentMap()
         # The slow part comes before the first change, so that Ctrl-C there does no harm.
-        swaps: list[tuple[Any, Any]] = [
+        swaps: list[tuple[Constraint | Objective, Constraint | Objective]] = [
             (component, _plain(component))
             for component in model.component_objects((Constraint, Objective), descend_into=BLOCKS)
             if isinstance(component, Marked) and not isinstance(component, Marks)
@@ -49,7 +48,7 @@ class Nominal(RobustTransformation):
         return block
 
 
-def _plain(robust: Any) -> Any:
+def _plain(robust: Constraint | Objective) -> Constraint | Objective:
     """The ordinary component for a robust one, not yet on a block."""
     plain = robust.ctype(*([robust.index_set()] if robust.is_indexed() else []), doc=robust.doc)
     plain.construct()

@@ -256,6 +256,12 @@ def test_linearize_differentiates_every_function():
         assert t.value == pytest.approx(f(0.4) + 1.2 + 0.1 * abs(slope), abs=1e-7)
 
 
+def test_linearize_takes_the_slope_of_a_signed_square_at_zero():
+    m = least_above(lambda m: m.w[0] * abs(m.w[0]) + 2 * m.w[0], lambda_bar=1)
+    apply("linearize", m)
+    assert optimum(m) == pytest.approx(3, abs=1e-6)
+
+
 def test_the_linearised_rope_meets_its_limits_by_finite_differences():
     shape = {"springs": 2, "elements": 10, "points": 1}
     optimum(m := create("linearize", rope.build(**shape), lambda_bar=0.05))
