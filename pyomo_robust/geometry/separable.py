@@ -99,7 +99,7 @@ def _onto_sphere(part: np.ndarray, square: np.ndarray) -> np.ndarray:
 
 
 def _soft_threshold(size: np.ndarray, gamma: float) -> np.ndarray:
-    """clip(size - θ, 0, 1), with the θ at which a row sums to gamma. The sum is piecewise linear."""
+    """clip(size - θ, 0, 1), with the θ at which a row's piecewise linear sum is gamma."""
     knots = np.hstack([size, size - 1])
     order = np.argsort(-knots, kind="stable")
     knots = np.take_along_axis(knots, order, axis=1)

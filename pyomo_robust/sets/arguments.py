@@ -1,33 +1,59 @@
-"""Read the numeric arguments of a set, at their current values."""
+"""Keep the numeric arguments of a set, and read them as vectors and matrices."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.core.base.units_container import UnitsError, units
-from pyomo.core.expr.numvalue import NumericValue, value
-from pyomo.core.expr.visitor import (
-    identify_mutable_parameters,
-    identify_variables,
-    replace_expressions,
-)
+from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
-from pyomo_robust.sets import limits
-from pyomo_robust.sets.labels import align, is_pandas, locate
+from pyomo_robust.sets import limits, sheets
+from pyomo_robust.sets.entries import (
+    AS_WRITTEN,
+    PLAIN,
+    RATIO,
+    Unit,
+    known,
+    numbers,
+    objects,
+    require_constructed,
+)
+from pyomo_robust.sets.labels import folded, locate, shown
 from pyomo_robust.sets.parameters import NotReady, Parameters
+from pyomo_robust.sets.sheets import Axis, Sheet, pandas_axis, unlabelled
+
+# Whatever a user gives: numbers, expressions, components, arrays, mappings or pandas objects.
+Argument: TypeAlias = Any
 
 
-def kept(argument: Any) -> Any:
+class Table:
+    """A mapping as a list of pairs, so that components as keys survive clone and pickle."""
+
+    def __init__(self, pairs: list[tuple[object, Argument]]) -> None:
+        self.keys = [key for key, _ in pairs]
+        self.entries = [entry for _, entry in pairs]
+
+
+def kept(argument: Argument) -> Argument:
     """An argument as a set stores it: containers are copied, and components are not."""
-    if isinstance(argument, IndexedComponent_slice | IndexedComponent | NumericValue | str):
+    if argument is None or isinstance(argument, _UNCOPIED):
         return argument
     if isinstance(argument, np.ndarray):
+        if argument.dtype.names:  # as `genfromtxt` gives with names
+            rows = _grid(argument.ravel().tolist(), len(argument.dtype.names))
+            return Sheet(rows, unlabelled(len(rows)), Axis(argument.dtype.names))
+        if np.ma.is_masked(argument):
+            argument = np.where(np.ma.getmaskarray(argument), np.nan, np.ma.getdata(argument))
+        if argument.ndim == 0:
+            return argument.item()
         return argument if argument.size > limits.ENTRIES else np.array(argument)
-    if is_pandas(argument) or sparse.issparse(argument):
+    if _is_pandas(argument) or sparse.issparse(argument):
         return argument.copy()
+    if hasattr(argument, "columns") and hasattr(argument, "to_numpy"):  # another library's frame
+        cells = np.array(argument.to_numpy())
+        return Sheet(cells, pandas_axis(range(len(cells))), Axis(list(argument.columns)))
     if isinstance(argument, Mapping):
         return Table([(key, kept(entry)) for key, entry in argument.items()])
     if isinstance(argument, Iterable) and not isinstance(argument, set | frozenset):
@@ -35,35 +61,52 @@ def kept(argument: Any) -> Any:
     return argument
 
 
-class Table:
-    """A mapping as a list of pairs, so that components as keys survive clone and pickle."""
+_UNCOPIED = (float, int, str, IndexedComponent_slice, IndexedComponent, NumericValue)
 
-    def __init__(self, pairs: list[tuple[Any, Any]]) -> None:
-        self.keys = [key for key, _ in pairs]
-        self.entries = [entry for _, entry in pairs]
+
+def is_single(argument: Argument) -> bool:
+    """Whether this is one number or expression, and no collection."""
+    if isinstance(argument, IndexedComponent_slice | Table | Sheet):
+        return False
+    if isinstance(argument, IndexedComponent):
+        return not argument.is_indexed()
+    if isinstance(argument, np.ndarray):
+        return argument.ndim == 0
+    return isinstance(argument, str) or not isinstance(argument, Iterable)
+
+
+def require_single(argument: Argument, params: Parameters, name: str) -> None:
+    """Refuse a collection."""
+    if not is_single(argument):
+        raise params.error(f"`{name}` has several entries. Give one number")
+
+
+def scalar(argument: Argument, params: Parameters, name: str) -> float:
+    """One finite number without units that is not negative."""
+    require_single(argument, params, name)
+    number = float(numbers(_cells([argument])[None], params, name, lambda *_: "", RATIO)[0, 0])
+    if number < 0:
+        raise params.error(f"`{name}` is negative ({number:g}). Make it 0 or more")
+    return number
 
 
 def vector(
-    argument: Any, params: Parameters, name: str, *, decisions: bool = False, convert: bool = True
+    argument: Argument, params: Parameters, name: str, unit: Unit = None, decisions: bool = False
 ) -> np.ndarray:
-    """One finite number for each parameter, in that parameter's units if `convert`.
-
-    With `decisions`, the array has dtype object if any entry is an expression in unfixed Vars.
-    """
+    """One finite number for each parameter. The last two arguments are those of `numbers`."""
     if argument.__class__ in (int, float) and abs(argument) < np.inf:
         return np.full(len(params), float(argument))
-    entries = _entries(argument, params, name)
-    if len(entries) != len(params):
-        raise params.error(
-            f"`{name}` has {len(entries)} entries for {len(params)} parameters. "
-            "Give one for each, or one number for all"
-        )
-    return _numbers(entries, params, name, decisions, convert)
+    cells = _entries(argument, params, name)[None]
+    return numbers(
+        cells, params, name, lambda _, k: f" for '{params.items[k].name}'", unit, decisions
+    )[0]
 
 
-def size(argument: Any, params: Parameters, name: str, **options: bool) -> np.ndarray:
+def size(
+    argument: Argument, params: Parameters, name: str, unit: Unit = None, decisions: bool = False
+) -> np.ndarray:
     """A `vector` that must not be negative."""
-    values = vector(argument, params, name, **options)
+    values = vector(argument, params, name, unit, decisions)
     negative = known(values) < 0
     if negative.any():
         k = negative.argmax()
@@ -73,160 +116,171 @@ def size(argument: Any, params: Parameters, name: str, **options: bool) -> np.nd
     return values
 
 
-def scalar(argument: Any, params: Parameters, name: str) -> float:
-    """One finite number that is not negative."""
-    require_single(argument, params, name)
-    number = float(_numbers([argument], params, name)[0])
-    if number < 0:
-        raise params.error(f"`{name}` is negative ({number:g}). Make it 0 or more")
-    return number
+def points(argument: Argument, params: Parameters, name: str) -> np.ndarray:
+    """A table with a row for each point, in the parameters' units."""
+    sheet = sheets.without_blanks(_sheet(argument, params, name))
+    return _values(sheets.by_parameter(sheet, params, name), params, name, None)
 
 
-def column(argument: Any, count: int, params: Parameters, name: str) -> np.ndarray:
-    """One number for each of `count` rows."""
+def square(argument: Argument, params: Parameters, name: str) -> np.ndarray:
+    """A table with a row and a column for each parameter."""
+    argument = [argument] if len(params) == 1 and is_single(argument) else argument
+    sheet = sheets.without_blanks(_sheet(argument, params, name))
+    return _values(sheets.both_ways(sheet, params, name), params, name, _coefficient(params))
+
+
+def linear_rows(
+    matrix: Argument, sides: Argument, params: Parameters, names: tuple[str, str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix, and its right-hand sides in the order of its rows."""
+    sheet, unit = _sheet(matrix, params, names[0]), _coefficient(params)
+    axis, cells = (None, None) if is_single(sides) else _line(sides, params, names[1])
+    # Rows that share their labels with the sides are constraints, whatever they are called.
+    may_turn = axis is None or axis.is_default or sheets.same_labels(sheet.rows, axis) is None
+    sheet = sheets.by_parameter(sheet, params, names[0], may_turn)
+    rows = sheet.rows
+    if axis is None or cells is None:
+        cells = _cells([sides] * len(rows.labels))
+    elif len(cells) != len(rows.labels):
+        raise params.error(
+            f"`{names[1]}` has {len(cells)} entries for {len(rows.labels)} rows. Give one each"
+        )
+    elif not (isinstance(rows.labels, range) or isinstance(axis.labels, range)):
+        cells = cells[_order_of_sides(rows, axis, params, names)]
+    right = numbers(cells[None], params, names[1], lambda _, k: f" in row {rows.name(k)}", unit)
+    return _values(sheet, params, names[0], unit), right[0]
+
+
+def _order_of_sides(
+    rows: Axis, sides: Axis, params: Parameters, names: tuple[str, str]
+) -> list[int]:
+    order = sheets.same_labels(rows, sides)
+    if order is not None:
+        return order
+    ours, theirs = (list(map(folded, axis.labels)) for axis in (rows, sides))
+    if not (rows.is_default or sides.is_default or ours == theirs):
+        cause = (
+            f"the rows of `{names[0]}` are labelled {shown(rows.labels)}, but `{names[1]}` has "
+            f"{shown(sides.labels)}"
+        )
+        if set(ours) & set(theirs):
+            raise params.error(f"{cause}. Give both the same labels, or pass arrays")
+        params.warn(f"{cause}, so they are paired in order. Give both the same labels")
+    return list(range(len(ours)))
+
+
+def _coefficient(params: Parameters) -> Unit:
+    """A coefficient's units depend on those of several parameters, so it is not converted."""
+    return AS_WRITTEN if any(item.get_units() is not None for item in params.items) else PLAIN
+
+
+def _values(sheet: Sheet, params: Parameters, name: str, unit: Unit) -> np.ndarray:
+    return numbers(sheet.cells, params, name, lambda i, k: f" in {sheet.place(i, k)}", unit)
+
+
+def _entries(argument: Argument, params: Parameters, name: str) -> np.ndarray:
+    """The cell of each parameter in a vector."""
     if is_single(argument):
-        argument = [argument] * count
-    elif isinstance(argument, Table):
-        argument = argument.entries
-    elif isinstance(argument, IndexedComponent):
-        argument = _table(argument, params, name).entries
-    entries = _sequence(argument, params, name)
-    if len(entries) != count:
-        raise params.error(f"`{name}` has {len(entries)} entries for {count} rows. Give one each")
-    return _numbers(entries, params, name)
+        return _cells([argument] * len(params))
+    if isinstance(argument, np.ndarray) and argument.size == len(params):
+        return argument.ravel()
+    if isinstance(argument, Sheet) or (_is_pandas(argument) and argument.ndim == 2):
+        sheet = sheets.without_blanks(_sheet(argument, params, name))
+        rows = sheets.by_parameter(sheet, params, name).cells
+        if len(rows) != 1:
+            raise params.error(f"`{name}` has {len(rows)} entries for each parameter. Give one")
+        return rows[0]
+    axis, cells = _line(argument, params, name)
+    if isinstance(argument, Table):  # Its order means nothing.
+        found = locate(axis.labels, params, name)
+        if None in found:
+            raise params.error(
+                f"`{name}` has no entry for '{params.items[found.index(None)].name}'. Its keys "
+                f"are {shown(axis.labels)}. Give one for each parameter"
+            )
+        return cells[found]
+    if isinstance(axis.labels, range) and len(cells) != len(params):
+        raise params.error(
+            f"`{name}` has {len(cells)} entries for {len(params)} parameters. "
+            "Give one for each, or one number for all"
+        )
+    return sheets.by_parameter(Sheet(cells[None], unlabelled(1), axis), params, name).cells[0]
 
 
-def matrix(argument: Any, params: Parameters, name: str, *, convert: bool = False) -> np.ndarray:
-    """A table with one column for each parameter. Each of its rows is read as a `vector`."""
-    if isinstance(argument, IndexedComponent) and argument.is_indexed():
+def _line(argument: Argument, params: Parameters, name: str) -> tuple[Axis, np.ndarray]:
+    """The labels and the cells of something with one dimension."""
+    if isinstance(argument, IndexedComponent_slice | IndexedComponent):
         argument = _table(argument, params, name)
     if isinstance(argument, Table):
-        argument = _rows(argument, params, name)
-    if isinstance(argument, IndexedComponent_slice) or is_single(argument):
+        return Axis(argument.keys), _cells(argument.entries)
+    if getattr(argument, "ndim", 1) == 2 and argument.shape[1] == 1:
+        argument = argument.iloc[:, 0] if _is_pandas(argument) else argument[:, 0]
+    if isinstance(argument, set | frozenset | Sheet) or getattr(argument, "ndim", 1) != 1:
+        raise params.error(f"`{name}` is not a vector. Give a list, or a one-dimensional array")
+    if _is_pandas(argument):
+        return pandas_axis(argument.index), _from_pandas(argument)
+    return unlabelled(len(argument)), _cells(argument)
+
+
+def _sheet(argument: Argument, params: Parameters, name: str) -> Sheet:
+    """Something with two dimensions, as it is laid out."""
+    if isinstance(argument, Sheet):
+        return argument
+    if is_single(argument) or isinstance(argument, set | frozenset):
         raise params.error(f"`{name}` is not a table. Give rows with an entry for each parameter")
+    if isinstance(argument, IndexedComponent_slice | IndexedComponent):
+        argument = _table(argument, params, name)
+    if isinstance(argument, Table):
+        table = _nested(argument)
+        return _of_rows(table.entries, Axis(table.keys), params, name)
     count = argument.shape[0] if sparse.issparse(argument) else len(argument)
     if count * len(params) > limits.ENTRIES:
         limits.require(count * len(params), limits.ENTRIES, "entries", f"`{name}` of {params}")
-    if is_pandas(argument):
-        if argument.ndim == 2:
-            argument = argument.iloc[:, align(argument.columns, params, name)]
-        argument = argument.to_numpy()
-    table = _plain(argument.toarray() if sparse.issparse(argument) else argument)
-    if table is None:
-        if len(params) > 1 and any(is_single(row) for row in argument):
-            raise params.error(f"`{name}` is not a table. Give a list of rows")
-        rows = [vector(row, params, name, convert=convert) for row in argument]
-        return np.array(rows).reshape(count, len(params))
-    if table.ndim == 1 and (len(params) == 1 or not count):
-        table = table.reshape(count, len(params))
-    if table.ndim != 2 or table.shape[1] != len(params):
-        raise params.error(
-            f"`{name}` has the shape {table.shape}. Give rows of {len(params)} entries, one for "
-            "each parameter"
+    if _is_pandas(argument):
+        if argument.ndim == 1:
+            return Sheet(
+                _from_pandas(argument)[:, None], pandas_axis(argument.index), unlabelled(1)
+            )
+        axes = pandas_axis(argument.index), pandas_axis(argument.columns)
+        return Sheet(_from_pandas(argument), *axes)
+    argument = argument.toarray() if sparse.issparse(argument) else argument
+    if isinstance(argument, np.ndarray) and argument.ndim == 2:
+        return Sheet(argument, unlabelled(count), unlabelled(argument.shape[1]))
+    return _of_rows(argument, unlabelled(count), params, name)
+
+
+def _of_rows(rows: Argument, axis: Axis, params: Parameters, name: str) -> Sheet:
+    if not len(rows):
+        return Sheet(np.zeros((0, len(params))), axis, unlabelled(len(params)))
+    if all(map(is_single, rows)):
+        return Sheet(_cells(rows)[:, None], axis, unlabelled(1))
+    if len(params) > 1 and any(map(is_single, rows)):
+        raise params.error(f"`{name}` is not a table. Give a list of rows")
+    lines = [_line([row] if is_single(row) else row, params, name) for row in rows]
+    columns = lines[0][0]
+    orders = [_order_in(columns, labels) for labels, _ in lines]
+    if all(order is not None for order in orders):
+        return Sheet(
+            np.array([line[1][order] for line, order in zip(lines, orders)]), axis, columns
         )
-    return _finite(table, params, name)
+    # Rows of different forms are each matched to the parameters.
+    cells = [_entries(row, params, f"{name}[{axis.name(k)}]") for k, row in enumerate(rows)]
+    return Sheet(np.array(cells), axis, unlabelled(len(params)))
 
 
-def square(argument: Any, params: Parameters, name: str) -> np.ndarray:
-    """A `matrix` that also has one row for each parameter."""
-    if isinstance(argument, IndexedComponent) and argument.is_indexed():
-        argument = _table(argument, params, name)
-    if is_pandas(argument):
-        argument = argument.iloc[align(argument.index, params, name)]
-    elif isinstance(argument, Table):
-        argument = _look_up(rows_of(argument), params, name)
-    elif len(params) == 1 and is_single(argument):
-        argument = [argument]
-    table = matrix(argument, params, name)
-    if len(table) != len(params):
-        raise params.error(
-            f"`{name}` has the shape {table.shape}. Give a square matrix of order {len(params)}"
-        )
-    return table
+def _order_in(wanted: Axis, given: Axis) -> list[int] | slice | None:
+    if isinstance(wanted.labels, range) or isinstance(given.labels, range):
+        return slice(None) if wanted.labels == given.labels else None
+    return sheets.same_labels(wanted, given)
 
 
-def rows_of(table: Table) -> Table:
-    """A mapping from rows to rows, also if it came as one from (row, column) to numbers."""
-    if not all(isinstance(k, tuple) and is_single(e) for k, e in zip(table.keys, table.entries)):
-        return table
-    rows: dict[Any, list[tuple[Any, Any]]] = {}
-    for (row, *rest), entry in zip(table.keys, table.entries):
-        rows.setdefault(row, []).append((rest[0] if len(rest) == 1 else tuple(rest), entry))
-    return Table([(row, Table(pairs)) for row, pairs in rows.items()])
-
-
-def known(values: np.ndarray) -> np.ndarray:
-    """The entries that are numbers, with NaN in place of the expressions."""
-    if values.dtype != object:
-        return values
-    return np.array([np.nan if isinstance(v, NumericValue) else v for v in values], dtype=float)
-
-
-def is_single(argument: Any) -> bool:
-    """Whether this is one number or expression, and no collection."""
-    if isinstance(argument, IndexedComponent_slice | Table):
-        return False
-    if isinstance(argument, IndexedComponent):
-        return not argument.is_indexed()
-    if isinstance(argument, np.ndarray):
-        return argument.ndim == 0
-    return isinstance(argument, str) or not isinstance(argument, Iterable)
-
-
-def require_single(argument: Any, params: Parameters, name: str) -> None:
-    """Refuse a collection."""
-    if not is_single(argument):
-        raise params.error(f"`{name}` has several entries. Give one number")
-
-
-def frozen(expression: Any, params: Parameters, name: str, keep: Iterable[Any] = ()) -> Any:
-    """The expression with numbers in place of its Params and fixed Vars, but for those to keep."""
-    leaves = [*identify_mutable_parameters(expression), *identify_variables(expression)]
-    spared = set(map(id, keep))
-    numbers = {}
-    for leaf in leaves:
-        component = leaf.parent_component() if hasattr(leaf, "parent_component") else None
-        if component is None or id(leaf) in spared:
-            continue
-        if not component.is_constructed():
-            raise _not_constructed(component, params, name)
-        if not leaf.is_variable_type() or leaf.fixed:
-            numbers[id(leaf)] = value(leaf, exception=False)
-            if numbers[id(leaf)] is None:
-                raise params.error(f"'{leaf.name}' in `{name}` has no value. Give it one", NotReady)
-    return replace_expressions(expression, numbers)
-
-
-def _entries(argument: Any, params: Parameters, name: str) -> Any:
-    if is_single(argument):
-        return [argument] * len(params)
-    if isinstance(argument, IndexedComponent_slice | IndexedComponent):
-        table = _table(argument, params, name, params.keys)
-        if len(table.keys) == len(params) and set(locate(table.keys, params)) == {None}:
-            return table.entries
-        return _look_up(table, params, name)
-    if isinstance(argument, Table):
-        return _look_up(argument, params, name)
-    if is_pandas(argument) and argument.ndim == 1:
-        return argument.to_numpy()[align(argument.index, params, name)]
-    if isinstance(argument, np.ndarray) and argument.ndim > 1 and argument.size == len(params):
-        return argument.ravel()
-    return _sequence(argument, params, name)
-
-
-def _sequence(argument: Any, params: Parameters, name: str) -> Any:
-    if isinstance(argument, set | frozenset) or getattr(argument, "ndim", 1) != 1:
-        raise params.error(f"`{name}` is not a vector. Give a list, or a one-dimensional array")
-    return argument.to_numpy() if is_pandas(argument) else argument
-
-
-def _table(component: Any, params: Parameters, name: str, wanted: Iterable[Any] = ()) -> Table:
+def _table(component: Argument, params: Parameters, name: str) -> Table:
     if isinstance(component, IndexedComponent_slice):
         return Table(list(component.wildcard_items()))
-    if not component.is_constructed():
-        raise _not_constructed(component, params, name)
+    require_constructed(component, params, name)
     # A Param makes its entries at new points of a time grid only when they are asked for.
-    late = [key for key in wanted if key not in component and key in component.index_set()]
+    indices = component.index_set()
+    late = [key for key in dict.fromkeys(params.keys) if key not in component and key in indices]
     try:
         return Table([(key, component[key]) for key in [*component, *late]])
     except ValueError:
@@ -234,108 +288,33 @@ def _table(component: Any, params: Parameters, name: str, wanted: Iterable[Any] 
         raise params.error(cause, NotReady) from None
 
 
-def _rows(table: Table, params: Parameters, name: str) -> list[Any]:
-    """A mapping by component holds columns, and any other holds rows."""
-    if not any(hasattr(key, "parent_component") for key in table.keys):
-        return rows_of(table).entries
-    columns = _look_up(table, params, name)
-    if any(is_single(each) for each in columns) or len(set(map(len, columns))) > 1:
-        raise params.error(f"`{name}` is not a table. Give each parameter a list of one length")
-    return [list(row) for row in zip(*columns)]
+def _nested(table: Table) -> Table:
+    """A mapping from rows to rows, also if it came as one from (row, column) to numbers."""
+    rows: dict[object, list[tuple[object, Argument]]] = {}
+    for key, entry in zip(table.keys, table.entries):
+        if not (isinstance(key, tuple) and is_single(entry)):
+            return table
+        rows.setdefault(key[0], []).append((key[1] if len(key) == 2 else key[1:], entry))
+    return Table([(row, Table(pairs)) for row, pairs in rows.items()])
 
 
-def _look_up(table: Table, params: Parameters, name: str) -> list[Any]:
-    found = locate(table.keys, params)
-    if None in found:
-        missing = params.items[found.index(None)]
-        raise params.error(f"`{name}` has no entry for '{missing.name}'. Give one for each")
-    return [table.entries[k] for k in found if k is not None]
-
-
-def _plain(entries: Any) -> np.ndarray | None:
-    """The entries as an array, if they are nothing but numbers in a regular shape."""
+def _cells(entries: Argument) -> np.ndarray:
     if isinstance(entries, np.ndarray):
-        return entries.astype(float) if entries.dtype.kind in "biuf" else None
+        return entries
     if all(isinstance(entry, int | float | np.integer | np.floating) for entry in entries):
         return np.array(entries, dtype=float)
-    if all(isinstance(entry, list | np.ndarray) and not is_single(entry) for entry in entries):
-        rows = [_plain(entry) for entry in entries]
-        if len({None if row is None else row.shape for row in rows}) == 1 and rows[0] is not None:
-            return np.array(rows)
-    return None
+    return objects(entries)
 
 
-def _numbers(
-    entries: Any, params: Parameters, name: str, decisions: bool = False, convert: bool = False
-) -> np.ndarray:
-    values = _plain(entries)
-    if values is not None and values.ndim == 1:
-        return _finite(values, params, name)
-    targets = [item.get_units() for item in params.items] if convert else [None] * len(entries)
-    pairs = {(id(entry), id(unit)): (entry, unit) for entry, unit in zip(entries, targets)}
-    read = {key: _number(*pair, params, name, decisions) for key, pair in pairs.items()}
-    if isinstance(entries, np.ndarray) and entries.dtype != object:
-        raise params.error(f"`{name}` does not hold real numbers. Give numbers")
-    result = [read[id(entry), id(unit)] for entry, unit in zip(entries, targets)]
-    _finite(np.array([r for r in result if isinstance(r, float)]), params, name)
-    return np.array(result) if all(isinstance(r, float) for r in result) else objects(result)
+def _grid(rows: list[tuple[object, ...]], width: int) -> np.ndarray:
+    return objects(cell for row in rows for cell in row).reshape(len(rows), width)
 
 
-def objects(entries: Iterable[Any]) -> np.ndarray:
-    """A vector of numbers and expressions."""
-    return np.fromiter(entries, dtype=object)
+def _from_pandas(data: Argument) -> np.ndarray:
+    cells = data.to_numpy()
+    return cells if cells.dtype.kind in "biuf" else data.astype(object).to_numpy()
 
 
-def _number(entry: Any, unit: Any, params: Parameters, name: str, decisions: bool) -> Any:
-    if not isinstance(entry, NumericValue):
-        try:
-            if is_single(entry) and not isinstance(entry, str | complex):
-                return float(entry)
-        except (TypeError, ValueError):
-            pass
-        raise params.error(f"`{name}` has a {type(entry).__name__} as an entry. Give a number")
-    if isinstance(entry, IndexedComponent) and not entry.is_constructed():
-        raise _not_constructed(entry, params, name)
-    try:
-        entry = frozen(_converted(entry, unit, params, name), params, name)
-        variable = next(identify_variables(entry), None)
-        if variable is None:
-            return float(value(entry))
-    except (ArithmeticError, TypeError) as error:
-        raise params.error(f"`{name}` cannot be evaluated ({error}). Check its values") from None
-    if not decisions:
-        raise params.error(
-            f"`{name}` depends on the unfixed Var '{variable.name}'. Fix it: only the centre and "
-            "size of a Ball or a Box may depend on decisions"
-        )
-    return entry
-
-
-def _converted(entry: Any, unit: Any, params: Parameters, name: str) -> Any:
-    """An entry without units is taken to be in those of its parameter."""
-    if unit is None:
-        return entry
-    try:
-        own = units.get_units(entry)
-        if own is None or str(own) == "dimensionless":
-            return entry
-        return units.convert(entry, to_units=unit)
-    except UnitsError:
-        raise params.error(
-            f"the units of `{name}` ({entry}) do not convert to {unit}. Use the parameter's units"
-        ) from None
-
-
-def _finite(values: np.ndarray, params: Parameters, name: str) -> np.ndarray:
-    if np.isfinite(values).all():
-        return values
-    if np.isnan(values).any():
-        raise params.error(f"`{name}` holds NaN. Give finite numbers")
-    raise params.error(
-        f"`{name}` is infinite, and a set must not be unbounded. Give finite numbers"
-    )
-
-
-def _not_constructed(component: Any, params: Parameters, name: str) -> Exception:
-    cause = f"'{component.name}' in `{name}` is not constructed. Add it to the model"
-    return params.error(cause, NotReady)
+def _is_pandas(thing: object) -> bool:
+    """Whether this is a Series or a DataFrame, found without importing pandas."""
+    return hasattr(type(thing), "iloc")

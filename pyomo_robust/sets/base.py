@@ -1,12 +1,13 @@
 """What all uncertainty sets share."""
 
 from contextlib import suppress
-from typing import Any
+from types import ModuleType
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.geometry.region import Piece
 from pyomo_robust.sets import parameters
-from pyomo_robust.sets.parameters import NotReady, Parameters
+from pyomo_robust.sets.arguments import Argument
+from pyomo_robust.sets.parameters import NotReady, Parameter, Parameters
 
 # Checking a product at each `*` takes quadratic time, so a long one is checked when it is read.
 EARLY_FACTORS = 20
@@ -19,11 +20,11 @@ class UncertaintySet:
     keeps its arguments as they were given, and reads their values whenever it is used.
     """
 
-    def __init__(self, params: Any) -> None:
-        self._sources = parameters.sources(params, type(self).__name__)
+    def __init__(self, params: Argument) -> None:
+        self._sources = parameters.sources(params, self._name())
 
     @property
-    def params(self) -> list[Any]:
+    def params(self) -> list[Parameter]:
         """The single parameters, in the order of the set's vectors."""
         return list(self._read().items)
 
@@ -33,7 +34,7 @@ class UncertaintySet:
         params.nominal()
         return self._pieces(params)
 
-    def scaled(self, factor: Any) -> "UncertaintySet":
+    def scaled(self, factor: Argument) -> "UncertaintySet":
         """This set, scaled about its centre. The factor 0 gives the centre alone.
 
         The centre of a set without symmetry is its analytic centre, and that of a union or of
@@ -66,10 +67,14 @@ class UncertaintySet:
             shown = []
         if len(shown) in (0, 4):
             shown[3:] = ["..."]
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return f"{self._name()}({', '.join(shown)})"
+
+    def _name(self) -> str:
+        return type(self).__name__
 
     def _read(self) -> Parameters:
-        return parameters.read(self._sources, type(self).__name__)
+        said = self.__dict__.setdefault("_said", set())  # an older pickle has none
+        return parameters.read(self._sources, self._name(), said)
 
     def _pieces(self, params: Parameters) -> tuple[Piece, ...]:
         raise NotImplementedError("UncertaintySet is a base class. Use one of its subclasses")
@@ -86,7 +91,7 @@ class UncertaintySet:
                 self._check(params)
 
 
-def _algebra() -> Any:
+def _algebra() -> ModuleType:
     # Its classes derive from the one above.
     from pyomo_robust.sets import algebra
 

@@ -1,16 +1,16 @@
 """Boxes and budget sets."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.geometry.region import Norm, Piece
 from pyomo_robust.geometry.simple import box_region, columns
-from pyomo_robust.sets import fitting, parameters
-from pyomo_robust.sets.arguments import kept, known, objects, scalar, size, vector
+from pyomo_robust.sets import fitting
+from pyomo_robust.sets.arguments import Argument, kept, scalar, size, vector
 from pyomo_robust.sets.base import UncertaintySet
+from pyomo_robust.sets.entries import RATIO, known, objects
 from pyomo_robust.sets.parameters import Parameters
 
 
@@ -24,13 +24,13 @@ class Box(UncertaintySet):
 
     def __init__(
         self,
-        params: Any,
-        lower: Any = None,
-        upper: Any = None,
+        params: Argument,
+        lower: Argument = None,
+        upper: Argument = None,
         *,
-        half_width: Any = None,
-        relative: Any = None,
-        center: Any = None,
+        half_width: Argument = None,
+        relative: Argument = None,
+        center: Argument = None,
     ) -> None:
         super().__init__(params)
         given = [argument is not None for argument in (lower, upper, half_width, relative)]
@@ -45,12 +45,15 @@ class Box(UncertaintySet):
         self._check_early()
 
     @classmethod
-    def from_samples(cls, params: Any, data: Any, coverage: float = 1.0) -> "Box":
+    def from_samples(
+        cls, params: Argument, data: Argument, coverage: Argument = 1.0
+    ) -> UncertaintySet:
         """The bounding box of the most central rows of `data`: the fraction `coverage` of them."""
-        sources = parameters.sources(params, "Box")
-        samples, labels = fitting.read_samples(sources, data, "Box")
-        lower, upper = fitting.central_box(samples, fitting.covered(len(samples), coverage, "Box"))
-        return cls(sources, fitting.labelled(lower, labels), fitting.labelled(upper, labels))
+        return fitting.Fitted(params, data, coverage, "Box", cls._fit).now()
+
+    @classmethod
+    def _fit(cls, params: Argument, samples: np.ndarray, count: int) -> "Box":
+        return cls(params, *fitting.central_box(samples, count))
 
     def _pieces(self, params: Parameters) -> tuple[Piece, ...]:
         if self.lower is not None:
@@ -59,7 +62,7 @@ class Box(UncertaintySet):
         if self.half_width is not None:
             half = size(self.half_width, params, "half_width", decisions=True)
         else:
-            share = size(self.relative, params, "relative", decisions=True, convert=False)
+            share = size(self.relative, params, "relative", RATIO, decisions=True)
             half = share * np.abs(center)
         if object in (center.dtype, half.dtype):
             return (_moving(params, center, half),)
@@ -89,7 +92,9 @@ class Budget(UncertaintySet):
     defaults to the nominal point.
     """
 
-    def __init__(self, params: Any, half_width: Any, gamma: Any, *, center: Any = None) -> None:
+    def __init__(
+        self, params: Argument, half_width: Argument, gamma: Argument, *, center: Argument = None
+    ) -> None:
         super().__init__(params)
         self.half_width, self.gamma, self.center = kept(half_width), kept(gamma), kept(center)
         self._check_early()
@@ -107,7 +112,7 @@ class Budget(UncertaintySet):
         return (Piece(params.items, region),)
 
 
-def center_of(center: Any, params: Parameters, decisions: bool = False) -> np.ndarray:
+def center_of(center: Argument, params: Parameters, decisions: bool = False) -> np.ndarray:
     """The given centre, or else the nominal point."""
     if center is None:
         return params.nominal()

@@ -11,7 +11,7 @@ from pyomo.core.base.constraint import Constraint, ConstraintData
 from pyomo_robust.evaluation.tape import FUNCTIONS, Program
 from pyomo_robust.evaluation.walker import Unsupported
 from pyomo_robust.geometry.inequalities import ConvexRows
-from pyomo_robust.sets.arguments import frozen
+from pyomo_robust.sets.entries import frozen
 from pyomo_robust.sets.parameters import NotReady, Parameters
 from pyomo_robust.sets.reduction import not_convex
 from pyomo_robust.sets.system import Cone, System, compiled, free

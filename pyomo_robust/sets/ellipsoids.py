@@ -1,14 +1,12 @@
 """Balls and ellipsoids."""
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.geometry.region import Piece
 from pyomo_robust.geometry.simple import ellipsoid_region
-from pyomo_robust.sets import fitting, limits, parameters
-from pyomo_robust.sets.arguments import kept, require_single, scalar, size, square
+from pyomo_robust.sets import fitting, limits
+from pyomo_robust.sets.arguments import Argument, kept, require_single, scalar, size, square
 from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.boxes import center_of
 from pyomo_robust.sets.parameters import Parameters
@@ -23,7 +21,7 @@ class Ball(UncertaintySet):
     The centre defaults to the nominal point. It and the radius may be expressions in the decisions.
     """
 
-    def __init__(self, params: Any, center: Any = None, radius: Any = 1) -> None:
+    def __init__(self, params: Argument, center: Argument = None, radius: Argument = 1) -> None:
         super().__init__(params)
         self.center, self.radius = kept(center), kept(radius)
         self._check_early()
@@ -49,13 +47,13 @@ class Ellipsoid(UncertaintySet):
 
     def __init__(
         self,
-        params: Any,
-        center: Any = None,
+        params: Argument,
+        center: Argument = None,
         *,
-        half_axes: Any = None,
-        covariance: Any = None,
-        radius: Any = None,
-        confidence: Any = None,
+        half_axes: Argument = None,
+        covariance: Argument = None,
+        radius: Argument = None,
+        confidence: Argument = None,
     ) -> None:
         super().__init__(params)
         if (half_axes is None) == (covariance is None):
@@ -68,20 +66,22 @@ class Ellipsoid(UncertaintySet):
         self._check_early()
 
     @classmethod
-    def from_samples(cls, params: Any, data: Any, coverage: float = 1.0) -> "Ellipsoid":
+    def from_samples(
+        cls, params: Argument, data: Argument, coverage: Argument = 1.0
+    ) -> UncertaintySet:
         """The data's mean and covariance, with the least radius that holds `coverage` of it."""
-        sources = parameters.sources(params, "Ellipsoid")
-        samples, labels = fitting.read_samples(sources, data, "Ellipsoid")
+        return fitting.Fitted(params, data, coverage, "Ellipsoid", cls._fit).now()
+
+    @classmethod
+    def _fit(cls, params: Argument, samples: np.ndarray, count: int) -> "Ellipsoid":
         limits.require(samples.shape[1], limits.DENSE_PARAMETERS, "columns", "The `data` to fit")
-        count = fitting.covered(len(samples), coverage, "Ellipsoid")
         mean, covariance = fitting.moments(samples)
         scale, eigenvalues, vectors = _spectrum(covariance)
         used = eigenvalues > 0
         whitened = (samples - mean) / scale @ vectors[:, used] / np.sqrt(eigenvalues[used])
         # The margin keeps the last sample inside in spite of rounding.
         radius = np.sort(np.linalg.norm(whitened, axis=1))[count - 1] * (1 + 1e-12)
-        center, shape = fitting.labelled(mean, labels), fitting.labelled(covariance, labels)
-        return cls(sources, center, covariance=shape, radius=float(radius))
+        return cls(params, mean, covariance=covariance, radius=float(radius))
 
     def _pieces(self, params: Parameters) -> tuple[Piece, ...]:
         center = center_of(self.center, params)
@@ -91,11 +91,13 @@ class Ellipsoid(UncertaintySet):
             if len(params) > limits.DENSE_PARAMETERS:
                 limits.require(len(params), limits.DENSE_PARAMETERS, "parameters", repr(self))
             axes = _root(square(self.covariance, params, "covariance"), params)
-        radius = self._radius(params, np.count_nonzero(axes) if axes.ndim == 1 else axes.shape[1])
+        radius = self._radius(
+            params, int(np.count_nonzero(axes)) if axes.ndim == 1 else axes.shape[1]
+        )
         axes = radius * axes if radius else np.zeros(len(params))
         return (Piece(params.items, ellipsoid_region(center, axes)),)
 
-    def _radius(self, params: Parameters, rank: Any) -> float:
+    def _radius(self, params: Parameters, rank: int) -> float:
         if self.confidence is None:
             return scalar(self.radius, params, "radius")
         from scipy.special import gammaincinv

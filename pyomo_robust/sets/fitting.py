@@ -1,54 +1,52 @@
 """Fit a box or an ellipsoid to samples."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from math import ceil
-from typing import Any
 
 import numpy as np
 
-from pyomo_robust.errors import RobustModelError
+from pyomo_robust.geometry.region import Piece
 from pyomo_robust.sets import arguments, parameters
-from pyomo_robust.sets.labels import is_pandas
+from pyomo_robust.sets.arguments import Argument
+from pyomo_robust.sets.base import UncertaintySet
+from pyomo_robust.sets.parameters import NotReady, Parameters
+
+# Makes a set on some parameters that holds this many of the samples.
+Fit = Callable[[Argument, np.ndarray, int], UncertaintySet]
 
 
-def read_samples(sources: list[Any], data: Any, kind: str) -> tuple[np.ndarray, list[Any] | None]:
-    """The samples as rows, and the labels of their columns if those cannot be matched yet."""
-    try:
-        params = parameters.read(sources, kind)
-        settled = parameters.is_settled(params)
-    except parameters.NotReady:
-        settled = False
-    labels = None
-    if settled:
-        samples = arguments.matrix(arguments.kept(data), params, "data", convert=True)
-    else:
-        samples = np.array(data, dtype=float)
-        samples = samples[:, None] if samples.ndim == 1 else samples
-        labels = list(data.columns) if is_pandas(data) and data.ndim == 2 else None
-    if samples.ndim != 2 or not len(samples) or not np.isfinite(samples).all():
-        raise RobustModelError(
-            f"`data` of {kind}.from_samples is empty or holds NaN. Give finite rows"
-        )
-    return samples, labels
+class Fitted(UncertaintySet):
+    """A set that is fitted when it is read, since its model may not have all its parameters yet."""
 
+    def __init__(
+        self, params: Argument, data: Argument, coverage: Argument, kind: str, fit: Fit
+    ) -> None:
+        self._sources, self._kind, self._fit = parameters.sources(params, kind), kind, fit
+        self.data, self.coverage = arguments.kept(data), coverage
 
-def labelled(values: np.ndarray, labels: list[Any] | None) -> Any:
-    """A vector or a square matrix, with the labels of the data if it had any left."""
-    if labels is None:
-        return values
-    import pandas
+    def now(self) -> UncertaintySet:
+        """The set itself if the model is complete, and else this stand-in."""
+        with suppress(NotReady):
+            params = self._read()
+            if parameters.is_settled(params):
+                return self._fitted(params)
+        return self
 
-    if values.ndim == 1:
-        return pandas.Series(values, labels)
-    return pandas.DataFrame(values, labels, labels)
+    def _name(self) -> str:
+        return self._kind
 
+    def _pieces(self, params: Parameters) -> tuple[Piece, ...]:
+        return self._fitted(params)._pieces(params)
 
-def covered(count: int, coverage: float, kind: str) -> int:
-    """How many of the samples the set must hold."""
-    if not isinstance(coverage, int | float | np.number) or not 0 < coverage <= 1:
-        raise RobustModelError(
-            f"`coverage` of {kind}.from_samples is {coverage!r}. Give a fraction in (0, 1]"
-        )
-    return max(1, ceil(coverage * count - 1e-9))
+    def _fitted(self, params: Parameters) -> UncertaintySet:
+        coverage = arguments.scalar(self.coverage, params, "coverage")
+        if not 0 < coverage <= 1:
+            raise params.error(f"`coverage` is {coverage:g}. Give a fraction in (0, 1]")
+        samples = arguments.points(self.data, params, "data")
+        if not len(samples):
+            raise params.error("`data` has no rows. Give at least one")
+        return self._fit(self._sources, samples, max(1, ceil(coverage * len(samples) - 1e-9)))
 
 
 def central_box(samples: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

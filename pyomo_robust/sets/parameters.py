@@ -1,7 +1,8 @@
 """Read the `params` argument of a set into single parameters."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,10 @@ from pyomo.dae import ContinuousSet
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.sets import limits
 
+logger = logging.getLogger("pyomo.robust")
+
+Parameter = ParamData | VarData
+
 
 class NotReady(RobustModelError):
     """Something is missing that the model may still get before it is solved."""
@@ -20,11 +25,15 @@ class NotReady(RobustModelError):
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The parameters of a set. `keys` are their indices, or their wildcards in a slice."""
+    """The parameters of a set. `keys` are their indices, or their wildcards in a slice.
+
+    `said` holds the warnings that the set has given.
+    """
 
     kind: str
-    items: tuple[Any, ...]
-    keys: tuple[Any, ...]
+    items: tuple[Parameter, ...]
+    keys: tuple[object, ...]
+    said: set[str] = field(default_factory=set)
 
     def __len__(self) -> int:
         return len(self.items)
@@ -35,6 +44,12 @@ class Parameters:
     def error(self, cause: str, kind: type[RobustModelError] = RobustModelError) -> Exception:
         """An error that names this set."""
         return kind(f"In {self}: {cause}")
+
+    def warn(self, cause: str) -> None:
+        """Log a warning that names this set, once."""
+        if cause not in self.said:
+            self.said.add(cause)
+            logger.warning("In %s: %s", self, cause)
 
     def nominal(self) -> np.ndarray:
         """The current values."""
@@ -65,7 +80,7 @@ def sources(params: Any, kind: str) -> list[Any]:
     raise _not_a_parameter(params, kind)
 
 
-def read(given: list[Any], kind: str) -> Parameters:
+def read(given: list[Any], kind: str, said: set[str] | None = None) -> Parameters:
     """The single parameters in these sources, as the model stands."""
     pairs: list[tuple[Any, Any]] = []
     for source in given:
@@ -75,7 +90,7 @@ def read(given: list[Any], kind: str) -> Parameters:
     if not pairs:
         raise NotReady(f"A {kind} has no parameters. Give it a mutable Param or a fixed Var")
     keys, items = zip(*pairs)
-    params = Parameters(kind, items, keys)
+    params = Parameters(kind, items, keys, set() if said is None else said)
     _check(params)
     return params
 
