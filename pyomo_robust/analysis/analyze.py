@@ -29,7 +29,7 @@ def analyze(
         RobustModelError: A decision has no value, or a constraint is undefined in its set.
     """
     options = checked(feasibility_tol=feasibility_tol, seed=seed, executor=executor)
-    formulation = formulate(model)
+    formulation = formulate(model).for_checking()
     warn_of_unmarked(formulation)
     problem, pool, surveys = as_it_stands(formulation, options.seed), Pool(executor), []
     try:

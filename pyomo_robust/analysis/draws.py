@@ -21,7 +21,7 @@ NO_X = np.zeros(0)
 
 def formulate_uncertain(model: Any, caller: str) -> Formulation:
     """The formulation of a model that has an uncertainty set."""
-    formulation = formulate(model)
+    formulation = formulate(model).for_checking()
     if not formulation.params:
         raise RobustModelError(
             f"The model '{model.name}' has no uncertainty set, so {caller} has nothing to vary. "

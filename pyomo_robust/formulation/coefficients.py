@@ -7,7 +7,7 @@ scenario has no coordinates, so there the one coefficient is the value of any fu
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyomo.core.base.var import VarData
@@ -23,8 +23,10 @@ from pyomo_robust.formulation.polynomials import (
     Polynomial,
     Powers,
     combined,
+    pinned,
     product,
     single,
+    substituted,
 )
 from pyomo_robust.formulation.problem import Row, Rule
 from pyomo_robust.geometry.region import Piece
@@ -141,6 +143,28 @@ class PieceExpansion:
         used = [(float(mu[k]), k) for k in np.flatnonzero(effect > ROUNDING * effect.max())]
         rest = combined([(1.0, rests[-1]), *((-weight, rests[k]) for weight, k in used)])
         return rest, quicksum(weight * rows[k].expr for weight, k in used)
+
+
+def simplified(coefficients: list[Coefficient]) -> list[Coefficient]:
+    """Where one of them pins a decision, the others get its value.
+
+    Otherwise b = 0 and b·x = 0 would both stay, and have the same gradient at every solution.
+    """
+    polynomials = [each.polynomial for each in coefficients]
+    readers: dict[int, set[int]] = defaultdict(set)
+    for k, polynomial in enumerate(polynomials):
+        for factor in {factor for term in polynomial for factor in term.factors}:
+            readers[factor].add(k)
+    waiting = list(range(len(polynomials)))
+    while waiting:
+        k = waiting.pop()
+        # To use a constant coefficient in this way would change its dual.
+        if not coefficients[k].is_constant and (pin := pinned(polynomials[k])):
+            for other in sorted(readers.pop(pin[0], set()) - {k}):
+                polynomials[other] = substituted(polynomials[other], *pin)
+                waiting.append(other)
+    pairs = zip(coefficients, polynomials)
+    return [replace(each, polynomial=polynomial) for each, polynomial in pairs if polynomial]
 
 
 def independent(coefficients: list[Coefficient]) -> list[Coefficient]:

@@ -16,7 +16,12 @@ from pyomo.core.base.var import VarData
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.evaluation.walker import Walker
-from pyomo_robust.formulation.coefficients import Coefficient, PieceExpansion, independent
+from pyomo_robust.formulation.coefficients import (
+    Coefficient,
+    PieceExpansion,
+    independent,
+    simplified,
+)
 from pyomo_robust.formulation.marking import Marking
 from pyomo_robust.formulation.polynomials import Algebra, NoPolynomial
 from pyomo_robust.formulation.problem import Pieces, Row, Rule
@@ -90,7 +95,7 @@ class EqualityReader:
             for row in (self.rows[k] for k in members if pieces):
                 found.sides.append(Row(row.source, row.left, row.right, pieces, dual_sign=0.0))
                 found.sides.append(Row(row.source, row.right, row.left, pieces, dual_sign=0.0))
-        coefficients = independent(coefficients)
+        coefficients = independent(simplified(coefficients))
         found.coefficients = [coefficient.row(algebra) for coefficient in coefficients]
         found.warnings = list(self._warnings(positions, coefficients))
 

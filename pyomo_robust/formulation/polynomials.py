@@ -77,6 +77,28 @@ def product(a: Polynomial, b: Polynomial) -> Polynomial:
     )
 
 
+def pinned(polynomial: Polynomial) -> tuple[int, Number] | None:
+    """The factor f and its value, if the polynomial is a·f + b, and is to be zero."""
+    terms = [term for term in polynomial if term.factors]
+    if len(terms) != 1 or len(terms[0].factors) != 1:
+        return None
+    a, b = polynomial[terms[0]], polynomial.get(CONSTANT, Number(0.0, 0.0))
+    value = -b.value / a.value
+    return terms[0].factors[0], Number(value, max(b.noise, abs(value) * a.noise) / abs(a.value))
+
+
+def substituted(polynomial: Polynomial, factor: int, number: Number) -> Polynomial:
+    """The polynomial with a number in the place of one factor."""
+    terms = []
+    for term, (value, noise) in polynomial.items():
+        for _ in range(term.factors.count(factor)):
+            noise = max(noise * abs(number.value), abs(value) * number.noise)
+            value *= number.value
+        others = tuple(k for k in term.factors if k != factor)
+        terms.append((Powers(term.monomial, others), value, noise))
+    return _collected(terms)
+
+
 def _collected(terms: Iterable[tuple[Powers, float, float]]) -> Polynomial:
     sums: dict[Powers, tuple[float, float]] = {}
     for term, value, noise in terms:

@@ -57,8 +57,8 @@ class DecisionRule:
         point = list(point) if isinstance(point, Collection) else [point]
         if len(point) != len(self.params):
             raise RobustModelError(
-                f"The rule of '{self.variable.name}' was given {len(point)} values. Give one for "
-                f"each of {names(self.params)}, or a mapping."
+                f"The rule of '{self.variable.name}' reads {names(self.params) or 'no parameter'}, "
+                f"but the point has the length {len(point)}. Give one for each, or a mapping."
             )
         return self._at(point)
 

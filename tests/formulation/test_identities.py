@@ -46,6 +46,27 @@ def test_coefficients_that_are_nonlinear_in_the_decisions():
     assert [m.x.value, m.y.value, m.z.value] == near([math.log(2), 2, 8])
 
 
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_a_rule_that_the_coefficients_force_to_be_constant(order):
+    """(p - x) (y - 2) = 0 needs y = 2 everywhere, and then the second part needs x² = 9."""
+    m = model([1], "x", "y")
+    p = m.p[0]
+    m.c = pyo.Constraint(expr=p * (p - m.x) * (m.y - 2) + m.x**2 == 9)
+    nearest_to(m, x=2, y=0)
+    ro.robustify(m, ro.Box(p, 0.5, 2), [m.x], m.y, order)
+    solve(m)
+    rule = ro.decision_rule(m.y)
+    assert [m.x.value, rule({p.name: 0.5}), rule({p.name: 2})] == near([3, 2, 2])
+
+
+def test_an_external_function_of_the_decisions_is_one_factor():
+    m = bare()
+    m.cube = pyo.ExternalFunction(lambda a: a**3, gradient=lambda a, fixed: [3 * a[0] ** 2])
+    m.c = ro.RobustConstraint(expr=m.p * m.cube(m.x) == 8 * m.p, uncertainty=m.U)
+    solve(m)
+    assert m.x.value == near(2)
+
+
 def test_a_flat_set_asks_for_less():
     """On the segment p0 + p1 = 1, x p0 + y p1 = z needs only x = y = z."""
     m = model([0.5, 0.5], "x", "y", "z")
@@ -160,6 +181,18 @@ def test_random_balances_against_a_program_over_the_corners(seed):
         bounds=(None, None),
     )
     assert pyo.value(m.cost) == near(reference.fun)
+
+
+def test_analysis_sees_a_design_that_misses_the_balance():
+    m = dispatch(through_a_state=False)
+    for g in m.g.values():
+        g.value = 5 / 3
+    ro.robustify(m, ro.Box(m.p, 3, 9), [], m.g, objective="worst_case")
+    assert ro.analyze(m)[m.balance].value == near(4)
+    assert ro.validate(m, samples=50).violation_rate == 1
+    solve(m)
+    assert ro.analyze(m)[m.balance].value == near(0)
+    assert ro.validate(m, samples=50).violation_rate == 0
 
 
 @pytest.mark.parametrize("name", ["robust.counterpart", "robust.linearize"])
