@@ -53,7 +53,10 @@ class Pool:
         if id(shared) not in self._packed:
             if len(self._packed) >= SHARED_KEPT:
                 del self._packed[next(iter(self._packed))]
-            self._packed[id(shared)] = (shared, uuid4().hex, pickle.dumps(shared))
+            try:
+                self._packed[id(shared)] = (shared, uuid4().hex, pickle.dumps(shared))
+            except (pickle.PicklingError, AttributeError, TypeError):
+                return {}  # an external function that is a lambda, say, can only run here
             carriers = 2
         _, key, payload = self._packed[id(shared)]
         results: dict[int, Any] = {}

@@ -1,11 +1,12 @@
 """The polynomial degree of a program's outputs, read from its tapes."""
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from pyomo_robust.evaluation.tape import FUNCTIONS, Program
+from pyomo_robust.evaluation.tape import FUNCTIONS, Program, Tape
 
 
 def _largest(*degrees: np.ndarray) -> np.ndarray:
@@ -17,6 +18,8 @@ def _nonlinear(*degrees: np.ndarray) -> np.ndarray:
 
 
 def _power(degree: np.ndarray, exponent: float) -> np.ndarray:
+    if exponent == 0:
+        return np.zeros_like(degree)
     return degree * exponent if exponent >= 1 and exponent % 1 == 0 else _nonlinear(degree)
 
 
@@ -30,11 +33,24 @@ _RULES: dict[str, Any] = {
 }
 
 
+def tape_degree(tape: Tape, moving: Sequence[Any] | np.ndarray) -> np.ndarray:
+    """A tape's degree in the inputs that are marked in `moving`: one flag each, or one a use."""
+    return tape.run(list(np.asarray(moving, dtype=float)), _RULES)
+
+
+def degrees_in_all(program: Program) -> np.ndarray:
+    """Each output's degree in all its active inputs; inf if it has none."""
+    result = np.zeros(program.size)
+    for group in program.groups:
+        np.maximum.at(result, group.rows, tape_degree(group.tape, group.tape.active))
+    return result
+
+
 def degrees(program: Program, slots: np.ndarray, size: int) -> np.ndarray:
     """Each output's degree in these slots of a value vector of this size; inf if it has none."""
     of_slot = np.zeros(size)
     of_slot[slots] = 1
     result = np.zeros(program.size)
     for group in program.groups:
-        np.maximum.at(result, group.rows, group.tape.run(list(of_slot[group.slots.T]), _RULES))
+        np.maximum.at(result, group.rows, tape_degree(group.tape, of_slot[group.slots.T]))
     return result

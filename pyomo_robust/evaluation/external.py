@@ -103,6 +103,7 @@ class External:
     source: PythonSource | LibrarySource
     texts: tuple[Any, ...]
     fixed: tuple[bool, ...]
+    component: Any = None  # Pyomo's `ExternalFunction`, which stays out of pickles
 
     def __reduce__(self) -> tuple[Any, ...]:
         return External, (self.name, self.source, self.texts, self.fixed)
@@ -117,6 +118,14 @@ class External:
         """A mask of the numbers that are not constant."""
         return ~np.array(self.fixed)[self.places]
 
+    def _arguments(self, numbers: Sequence[Any]) -> list[Any]:
+        unused = iter(numbers)
+        return [next(unused) if text is None else text for text in self.texts]
+
+    def expression(self, numbers: Sequence[Any]) -> Any:
+        """The call as a Pyomo expression."""
+        return self.component(*self._arguments(numbers))
+
     def values(self, columns: Sequence[np.ndarray]) -> np.ndarray:
         """The value at each entry of these arrays, of which there is one for each number."""
         table = np.stack(np.broadcast_arrays(*columns), axis=-1)
@@ -128,11 +137,8 @@ class External:
         undefined = np.full((len(numbers),) * order, np.nan)
         if not np.isfinite(numbers).all():
             return undefined
-        arguments = list(self.texts)
-        for place, number in zip(self.places, numbers.tolist()):
-            arguments[place] = number
         try:
-            result = self.source(arguments, list(self.fixed), order)
+            result = self.source(self._arguments(numbers.tolist()), list(self.fixed), order)
             if result is not None:
                 return undefined if np.iscomplexobj(result) else self._unpacked(result, order)
         except (ArithmeticError, ValueError):

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_robust.evaluation.external import raise_what_callbacks_met
 from pyomo_robust.evaluation.tape import FUNCTIONS, Program, Tape
+from pyomo_robust.evaluation.wide import WideHessian, wide_hessian
 
 _RULES = {
     **{name: getattr(casadi, name) for name in FUNCTIONS},
@@ -44,7 +45,7 @@ class _Kernel:
     def __init__(self, shape: "_Shape", output: Any, active: np.ndarray) -> None:
         self.function = casadi.Function("kernel", [shape.inputs], [output])
         self.tape, self.calls_out = shape.tape, shape.calls_out  # the tape keeps callbacks alive
-        self.size = output.nnz()
+        self.size = self.computed = output.nnz()
         rows, columns = output.sparsity().get_triplet()
         self.first = active[np.array(columns, dtype=int)] if len(active) else active
         self.second = active[np.array(rows, dtype=int)] if len(active) else active
@@ -52,7 +53,7 @@ class _Kernel:
 
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
         count = len(arguments[0])
-        result = np.empty((count, self.size))
+        result = np.empty((count, self.computed))
         if not result.size:
             return result
         mapped = vars(self.local).setdefault("mapped", {})
@@ -69,6 +70,18 @@ class _Kernel:
         if self.calls_out:
             raise_what_callbacks_met()
         return result
+
+
+class _WideKernel(_Kernel):
+    """A Hessian with a dense block, which NumPy multiplies out from CasADi's parts."""
+
+    def __init__(self, shape: "_Shape", wide: WideHessian) -> None:
+        super().__init__(shape, wide.parts, shape.active[:0])
+        self.wide, self.size = wide, len(wide.first)
+        self.first, self.second = shape.active[wide.first], shape.active[wide.second]
+
+    def __call__(self, *arguments: np.ndarray) -> np.ndarray:
+        return self.wide.entries(super().__call__(*arguments))
 
 
 class _Shape:
@@ -97,6 +110,8 @@ class _Shape:
         elif order == 1:
             output = casadi.jacobian(output, self.varying)
         elif order == 2:
+            if not self.calls_out and (wide := wide_hessian(self.tape, self.inputs, _RULES)):
+                return self.kernels.setdefault(order, _WideKernel(self, wide))
             output = casadi.hessian(output, self.varying)[0]
         self.kernels[order] = _Kernel(self, output, active)
         return self.kernels[order]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.core.expr as EXPR
@@ -14,16 +14,17 @@ from pyomo.core.expr.numvalue import NonNumericValue, NumericConstant, value
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.external import External, source_of
-from pyomo_robust.evaluation.tape import FUNCTIONS, Group, Program, Tape
+from pyomo_robust.evaluation.tape import FUNCTIONS, WIDE, Group, Program, Tape
 from pyomo_robust.modeling.objective import RobustObjectiveData
 
-# A sum with more terms than this is split, so that its terms share tapes.
-WIDE = 24
+LONGEST_PREFIX = 32  # tokens of constant factors that each term of a split sum may repeat
+MOST_EXPONENTS = 16  # further fractional exponents are inputs, so that their powers share a tape
 
 # A shape is a tuple of tokens in prefix order: one of these two inputs, the position of an earlier
 # token (a shared subexpression), or (operation, number of arguments, constant).
 ACTIVE, PASSIVE = "active", "passive"
-SUB, NEG, MUL = ("sub", 2, None), ("neg", 1, None), ("mul", 2, None)
+SUB, NEG, MUL, DIV = ("sub", 2, None), ("neg", 1, None), ("mul", 2, None), ("div", 2, None)
+Walked = tuple[tuple, list[int]]  # a shape, and the slots of its inputs
 
 NUMBER, LEAF, SUM, POWER, FUNCTION, NAMED, OTHER = (object() for _ in range(7))
 _KINDS: dict[type, Any] = {}
@@ -31,7 +32,7 @@ _CLASSES = (
     (EXPR.SumExpression, SUM),
     (EXPR.NPV_SumExpression, SUM),
     (EXPR.ProductExpression, MUL),
-    (EXPR.DivisionExpression, ("div", 2, None)),
+    (EXPR.DivisionExpression, DIV),
     (EXPR.NegationExpression, NEG),
     (EXPR.PowExpression, POWER),
     (EXPR.AbsExpression, ("abs", 1, None)),
@@ -63,6 +64,15 @@ def _kind(node: Any) -> Any:
     return kind
 
 
+class _OpenSum(NamedTuple):
+    """A sum that is being split: its terms to come, its sign, and its constant factors."""
+
+    terms: Iterator[Any]
+    negative: bool
+    factors: tuple = ()
+    slots: tuple[int, ...] = ()
+
+
 class Walker:
     """Compiles expressions over one shared vector of values.
 
@@ -74,7 +84,9 @@ class Walker:
         self.tokens: list[str] = [ACTIVE] * len(self.leaves)
         self.slots: dict[int, int] = {id(leaf): k for k, leaf in enumerate(self.leaves)}
         self.numbers: dict[float, int] = {}
+        self.exponents: set[float] = set()
         self.externals: dict[tuple, External] = {}
+        self._last_wide = 0  # the id of the sum at which a narrow walk has stopped
         # What a compiled program rests on, besides the expressions themselves.
         self.named: dict[int, tuple[Any, Any]] = {}
         self.reusable = True
@@ -127,27 +139,30 @@ class Walker:
         for row, (left, right) in enumerate(differences):
             try:
                 walked = self._walk([SUB], [left, right], True)
-                terms = [walked] if walked else self._split(left, right)
+                for shape, slots in (walked,) if walked else self._split(left, right):
+                    rows, table = shapes.get(shape) or shapes.setdefault(shape, ([], []))
+                    rows.append(row)
+                    table += slots
             except Unsupported as error:
                 error.row = row
                 raise
-            for shape, slots in terms:
-                rows, table = shapes.get(shape) or shapes.setdefault(shape, ([], []))
-                rows.append(row)
-                table += slots
         groups = (
             Group(_tape(shape), np.array(table).reshape(len(rows), -1), np.array(rows))
             for shape, (rows, table) in shapes.items()
         )
         return Program(tuple(groups), len(differences))
 
-    def _split(self, left: Any, right: Any) -> list[Any]:
-        """Walk each term of `left - right` by itself."""
-        terms, opened = [], set()
-        stack = [(iter((right,)), True), (iter((left,)), False)]
+    def _split(self, left: Any, right: Any) -> Iterator[Walked]:
+        """Walk each term of `left - right` by itself.
+
+        A term's shape starts with a prefix: the constant factors of the sums that it stands in.
+        """
+        opened: set[int] = set()
+        whole: dict[tuple, list[Any]] = {}
+        stack = [_OpenSum(iter((right,)), True), _OpenSum(iter((left,)), False)]
         while stack:
-            nodes, negative = stack[-1]
-            prefix = (NEG,) if negative else ()
+            nodes, negative, factors, slots = stack[-1]
+            prefix = (*factors, NEG) if negative else factors
             for node in nodes:
                 kind = _KINDS.get(node.__class__) or _kind(node)
                 # Opening a shared sum again and again could take exponential time.
@@ -155,24 +170,52 @@ class Walker:
                     opened.add(id(node))
                     if kind is NAMED:
                         self.named[id(node)] = (node, node.arg(0))
-                    stack.append((iter(node.args), negative != (kind is NEG)))
+                    stack.append(
+                        _OpenSum(iter(node.args), negative != (kind is NEG), factors, slots)
+                    )
                     break
-                terms.append(self._term(prefix, node, kind))
+                if term := self._term(prefix, node, kind):
+                    yield term[0], [*slots, *term[1]]
+                    continue
+                wide = self._last_wide
+                if scaled := self._scaled(factors, node, kind):
+                    inner, (longer, more) = scaled
+                    stack.append(_OpenSum(iter((inner,)), negative, longer, (*slots, *more)))
+                    break
+                whole.setdefault((wide, prefix, slots), []).append(node)
             else:
                 stack.pop()
-        return terms
+        # Many terms that hold one wide sum, as in a variance, stay together and read it once.
+        for (_, prefix, slots), terms in whole.items():
+            for node in terms if len(terms) <= WIDE else [EXPR.SumExpression(terms)]:
+                shape, own = self._walk([*prefix], [node], False)
+                yield shape, [*slots, *own]
 
-    def _term(self, prefix: tuple, node: Any, kind: Any) -> Any:
-        """As `_walk`, with short cuts for x and c·x, of which most wide sums are made."""
+    def _term(self, prefix: tuple, node: Any, kind: Any) -> Walked | None:
+        """As a narrow `_walk`, with short cuts for x, c·x and p·x, which make most wide sums."""
         if kind is LEAF:
             slot = self.slot(node)
             return (*prefix, self.tokens[slot]), [slot]
         if kind is MUL:
             factor, leaf = node.args
-            if _KINDS.get(leaf.__class__) is LEAF and factor.__class__ in (int, float) and factor:
-                slot = self.slot(leaf)
-                return (*prefix, MUL, self.tokens[slot], PASSIVE), [slot, self._constant(factor)]
-        return self._walk([*prefix], [node], False)
+            if _KINDS.get(leaf.__class__) is LEAF:
+                if factor.__class__ in (int, float) and factor:
+                    slots = [self.slot(leaf), self._constant(factor)]
+                elif _KINDS.get(factor.__class__) is LEAF and factor is not leaf:
+                    slots = [self.slot(leaf), self.slot(factor)]
+                else:
+                    return self._walk([*prefix], [node], True)
+                return (*prefix, MUL, self.tokens[slots[0]], self.tokens[slots[1]]), slots
+        return self._walk([*prefix], [node], True)
+
+    def _scaled(self, factors: tuple, node: Any, kind: Any) -> tuple[Any, Walked] | None:
+        """For c·e, e·c or e/c with a short constant c: e, and these factors with c after them."""
+        orders = (node.args, node.args[::-1]) if kind is MUL else [node.args] * (kind is DIV)
+        for inner, factor in orders:
+            walked = self._walk([*factors, kind], [factor], True)
+            if walked and len(walked[0]) <= LONGEST_PREFIX and ACTIVE not in walked[0]:
+                return inner, walked
+        return None
 
     def _constant(self, number: Any) -> int:
         """The slot of a number; a new one gets the next."""
@@ -222,6 +265,7 @@ class Walker:
                     continue
             elif kind is SUM:
                 if narrow and len(arguments) > WIDE:
+                    self._last_wide = key
                     return None
                 if not arguments:
                     stack.append(0.0)
@@ -245,7 +289,11 @@ class Walker:
         if kind is POWER:
             base, exponent = node.args
             if exponent.__class__ in native_numeric_types or exponent.__class__ is NumericConstant:
-                return ("powc", 1, float(value(exponent))), (base,)
+                exponent = float(value(exponent))
+                if len(self.exponents) < MOST_EXPONENTS:
+                    self.exponents.add(exponent)
+                if exponent in self.exponents or (2 * exponent).is_integer():
+                    return ("powc", 1, exponent), (base,)
             return ("pow", 2, None), node.args
         if kind is NAMED:
             self.named[id(node)] = (node, node.arg(0))
@@ -282,7 +330,7 @@ class Walker:
         except LookupError as error:
             raise Unsupported(f"the external function '{name}', which {error}") from None
         key = (id(component), *map(repr, texts), *fixed)
-        external = self.externals.setdefault(key, External(name, source, texts, fixed))
+        external = self.externals.setdefault(key, External(name, source, texts, fixed, component))
         numbers = [argument for argument, text in zip(arguments, texts) if text is None]
         return ("external", len(numbers), external), numbers
 

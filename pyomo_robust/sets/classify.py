@@ -8,22 +8,14 @@ import numpy as np
 import pyomo.core.expr as EXPR
 from pyomo.core.base.constraint import Constraint, ConstraintData
 
-from pyomo_robust.evaluation.tape import FUNCTIONS, Program
+from pyomo_robust.evaluation.degree import degrees_in_all
+from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.evaluation.walker import Unsupported
 from pyomo_robust.geometry.inequalities import ConvexRows
 from pyomo_robust.sets.entries import frozen
 from pyomo_robust.sets.parameters import NotReady, Parameters
 from pyomo_robust.sets.reduction import not_convex
 from pyomo_robust.sets.system import Cone, System, compiled, free
-
-GENERAL = 3
-_DEGREES: dict[str, Any] = {
-    **dict.fromkeys([*FUNCTIONS, "abs", "pow"], lambda *degrees: GENERAL * any(degrees)),
-    **dict.fromkeys(["add", "sub", "neg"], lambda *degrees: max(degrees)),
-    "mul": lambda a, b: min(a + b, GENERAL),
-    "div": lambda a, b: GENERAL if b else a,
-    "powc": lambda a, power: min(a * power, GENERAL) if power in (0, 1, 2) else GENERAL * (a > 0),
-}
 
 
 def system_of(constraints: Any, params: Parameters) -> System:
@@ -46,7 +38,7 @@ def system_of(constraints: Any, params: Parameters) -> System:
         )
     rows = ConvexRows(convex, system.center, system.matrix)
     slopes, sides = rows.jacobian(system.center), -rows(system.center)
-    for k in np.flatnonzero((degrees < GENERAL) & ~np.isfinite(sides + slopes.sum(axis=1))):
+    for k in np.flatnonzero((degrees <= 2) & ~np.isfinite(sides + slopes.sum(axis=1))):
         raise params.error(f"'{functions[k]}' holds NaN or infinity. Give finite numbers")
     linear = (degrees <= 1) & ~is_equality
     system = system.with_rows(slopes[linear], sides[linear])
@@ -134,17 +126,18 @@ def _is(node: Any, number: float) -> bool:
 
 
 def _degrees(program: Program, functions: list[Any], params: Parameters) -> np.ndarray:
-    """The polynomial degree of each output, or GENERAL."""
-    degrees = np.zeros(program.size, dtype=int)
-    for group in program.groups:
-        if any(name == "abs" for name, _, _ in group.tape.operations):
-            raise params.error(
-                f"'{functions[group.rows[0]]}' is not smooth, as it has an abs. Use a Budget, or "
-                "write one inequality for each sign"
-            )
-        degree = group.tape.run([int(active) for active in group.tape.active], _DEGREES)
-        np.maximum.at(degrees, group.rows, int(degree))
-    return degrees
+    """The polynomial degree of each output; inf if it has none."""
+    for k in np.flatnonzero(program.using("abs")):
+        raise params.error(
+            f"'{functions[k]}' is not smooth, as it has an abs. Use a Budget, or write one "
+            "inequality for each sign"
+        )
+    for k in np.flatnonzero(program.using("external")):
+        raise params.error(
+            f"'{functions[k]}' has an external function, which cannot be bounded. Write it as a "
+            "Pyomo expression"
+        )
+    return degrees_in_all(program)
 
 
 def _with_quadratic(

@@ -11,6 +11,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.util import quicksum
 
+from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.tape import FUNCTIONS, Program, Tape
 from pyomo_robust.evaluation.walker import Walker
 from pyomo_robust.modeling.annotations import Expr
@@ -73,6 +74,7 @@ _RULES: dict[str, Callable[..., Expr]] = {
     **{name: getattr(EXPR, name) for name in FUNCTIONS},
     "add": lambda *terms: total(terms),
     "sub": lambda a, b: total([a, -b]),
+    "external": lambda *arguments: arguments[-1].expression(arguments[:-1]),
     "mul": times,
     "div": _over,
     "neg": lambda a: -a,
@@ -131,6 +133,12 @@ def gradients(program: Program, leaves: Sequence[Expr], by: np.ndarray) -> list[
     for tape, row, slots in _uses(program):
         if not (moving := tuple(k for k, slot in enumerate(slots) if slot in wanted)):
             continue
+        if tape.uses("external"):
+            name = next(f.name for kind, _, f in tape.operations if kind == "external")
+            raise RobustModelError(
+                f"The derivative of the external function '{name}' is no Pyomo expression. Solve "
+                "the model with SolverFactory('scbp') instead."
+            )
         slopes, numbers = derived(tape, moving)
         try:
             found = expressions(slopes, [*(leaves[slot] for slot in slots), *numbers], _SLOPE_RULES)

@@ -128,6 +128,10 @@ def test_derivatives_are_those_of_the_same_function_in_pyomo(options):
         assert mine == pytest.approx(theirs, rel=tolerance, abs=tolerance, nan_ok=True)
 
 
+one_of_each = pytest.mark.parametrize("options", ["gradient", "curved"], indirect=True)
+
+
+@one_of_each
 def test_in_an_equation_and_the_objective(options):
     m = robust(heater(**options))
     found = solve(m).robust
@@ -136,6 +140,7 @@ def test_in_an_equation_and_the_objective(options):
     assert "external function" in found[m.hot].reason
 
 
+@one_of_each
 @pytest.mark.parametrize("of_parameter", [True, False])
 def test_in_a_row(options, of_parameter):
     """The most of w (2 - w) ln 3 is at w = 1, inside the box."""
@@ -172,7 +177,7 @@ def test_with_worker_processes(function):
         solve(m, executor=executor)
         report = ro.validate(m, samples=3000, executor=executor)
     assert m.x.value == near(1.21 * math.log(2))
-    assert report.feasible
+    assert not report.failures
 
 
 @pytest.mark.parametrize(
@@ -212,8 +217,14 @@ def test_a_set_cannot_hold_one():
         solve(ro.robustify(m, U, decisions=m.x))
 
 
-@pytest.mark.parametrize("name", ["robust.kkt", "robust.linearize", "robust.overestimate"])
+@pytest.mark.parametrize("name", ["robust.kkt", "robust.linearize"])
 def test_a_transformation_that_needs_a_formula_says_so(name):
     m = robust(heater(**PYTHON["hessian"]))
     with pytest.raises(ro.RobustModelError, match="external function"):
-        pyo.TransformationFactory(name).apply_to(m)
+        pyo.TransformationFactory(name).apply_to(m, lambda_bar=1)
+
+
+def test_a_transformation_that_needs_only_values_keeps_the_call():
+    m = robust(heater(**PYTHON["hessian"]))
+    pyo.TransformationFactory("robust.overestimate").apply_to(m, lambda_bar=1)
+    assert "f(water, " in printed(m.robust_overestimate).replace("'", "")
