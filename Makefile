@@ -6,8 +6,10 @@ OLDEST_PYOMO = $(shell sed -n 's/^ *pyomo>=//p' setup.cfg)
 # Tests run side by side, and threads of the linear algebra would only get in their way.
 PYTEST = PATH="$(CURDIR)/$(BIN):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
-NUMERICAL = notebooks parallel rope sip upper_level mathematics endings geometry intervals proof* plots \
-	sweep validate counterpart sets model_kinds_sets examples
+# The tests in which the version of Pyomo can matter.
+MEET_PYOMO = $(addprefix tests/,modeling formulation transforms subsolvers test_import.py \
+	test_release.py evaluation/test_walker.py evaluation/test_external.py sets/test_sets_input.py \
+	sets/test_sets_pyros.py solver/test_interfaces.py solver/test_results.py)
 
 .PHONY: rope test test-oldest lint docs bench check-install clean
 
@@ -21,7 +23,7 @@ test: .venv/test
 test-oldest: .venv/test .venv/oldest
 	PYTHONPATH="$(CURDIR)/.venv/oldest" $(BIN)/python -c \
 		"import pyomo.version as v; assert v.version == '$(OLDEST_PYOMO)', v.version"
-	PYTHONPATH="$(CURDIR)/.venv/oldest" $(PYTEST) $(NUMERICAL:%=--ignore-glob="tests/*test_%.py")
+	PYTHONPATH="$(CURDIR)/.venv/oldest" $(PYTEST) $(MEET_PYOMO)
 
 lint: .venv/lint
 	$(BIN)/ruff check .
@@ -38,7 +40,7 @@ check-install:
 	PYTHON="$(PYTHON)" bash .ci/check-install
 
 clean:
-	rm -rf .venv build dist site *.egg-info
+	rm -rf .venv .venv-ipopt build dist site *.egg-info
 
 .venv/core: setup.cfg
 	$(PYTHON) -m venv .venv
@@ -55,3 +57,7 @@ clean:
 .venv/oldest: .venv/core
 	rm -rf $@
 	$(BIN)/pip install --quiet --no-deps --target $@ "pyomo==$(OLDEST_PYOMO)"
+
+# Only CI and the benchmarks need this.
+.venv-ipopt/bin/ipopt:
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-ipopt" --channel conda-forge ipopt

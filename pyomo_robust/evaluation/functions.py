@@ -89,7 +89,8 @@ class _Shape:
 
     def __init__(self, tape: Tape) -> None:
         self.tape, self.calls_out = tape, tape.uses("external")
-        self.symbols = casadi.MX if self.calls_out else casadi.SX  # only MX can hold a callback
+        self.symbols: Any = casadi.MX if self.calls_out else casadi.SX  # only MX holds a callback
+        self.inputs: Any
         self.active, count = np.flatnonzero(tape.active), len(tape.active)
         if self.calls_out:
             nodes = [casadi.MX.sym("v") for _ in range(count)]

@@ -9,13 +9,13 @@ import pyomo.core.expr as EXPR
 from pyomo.common.numeric_types import check_if_numeric_type, native_numeric_types
 from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numvalue import NonNumericValue, NumericConstant, value
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.external import External, source_of
 from pyomo_robust.evaluation.tape import FUNCTIONS, WIDE, Group, Program, Tape
-from pyomo_robust.modeling.objective import RobustObjectiveData
 
 LONGEST_PREFIX = 32  # tokens of constant factors that each term of a split sum may repeat
 MOST_EXPONENTS = 16  # further fractional exponents are inputs, so that their powers share a tape
@@ -53,7 +53,7 @@ def _kind(node: Any) -> Any:
         kind = NUMBER
     elif node is None:
         raise Unsupported("an Expression that has no value. Give it one")
-    elif isinstance(node, RobustObjectiveData):
+    elif isinstance(node, ObjectiveData) and hasattr(cls, "function"):
         raise Unsupported(f"the robust objective '{node.name}'. Use '{node.name}.function'")
     elif not node.is_expression_type():
         kind = LEAF
