@@ -11,6 +11,7 @@ from pyomo_robust.counterpart.restrictions import is_conic
 from pyomo_robust.counterpart.support import add_support
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.limits import MOST_DENSE_VARIABLES
+from pyomo_robust.status import time_left
 from pyomo_robust.subsolvers.cones import square_root
 
 
@@ -31,7 +32,9 @@ def assemble(formulation: Formulation) -> Counterpart:
     cases = spell_out(formulation)
     if not all(map(is_conic, cases.regions)):
         raise NotConic
+    time_left()
     found = coefficients(cases)
+    time_left()
     program = ConicProgram()
     _add_decisions(program, formulation)
     program.add_columns("y", len(cases.states))
@@ -71,6 +74,7 @@ def _check_convex(program: ConicProgram, count: int) -> None:
     """Each of the first rows must be convex, or a cone that the user wrote; that is marked so."""
     terms = program.terms
     for row in np.unique(terms.row[(terms.second != ONE) & (terms.row < count)]):
+        time_left()
         low, high = np.searchsorted(terms.row, [row, row + 1])
         own = Terms(*(part[low:high] for part in terms))
         if program.kinds[row] == Kind.EQUALITY:

@@ -16,6 +16,7 @@ from pyomo_robust.counterpart.conic import NotConic, matches
 from pyomo_robust.evaluation.tape import Group, Program
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.geometry.region import Piece, Region
+from pyomo_robust.status import time_left
 
 MOST_ROWS = 5_000_000  # cases and copies of equations
 
@@ -59,6 +60,7 @@ def spell_out(formulation: Formulation) -> Cases:
         if count > MOST_ROWS:
             raise NotConic
         for piece in pieces:
+            time_left()
             places.add(piece, np.array(rows), needed)
     return places.finish()
 

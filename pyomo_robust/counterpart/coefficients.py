@@ -12,6 +12,7 @@ from pyomo_robust.counterpart.support import Slopes
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.formulation.structure import Dependence
+from pyomo_robust.status import time_left
 
 _CONSTANT, _CERTAIN, _MOVING_STATE, _PARAMETER = range(4)
 _BATCH = 2_000_000  # entries in one dense batch of adjoints
@@ -95,6 +96,7 @@ def _adjoints(cases: Cases, linear: Terms, F_y: Terms) -> sparse.csr_array:
         begins = np.searchsorted(cases.row_place[needy], cases.equation_place)
         step = max(_BATCH // n, 1)
         for low in range(0, rank.max(initial=-1) + 1, step):
+            time_left()
             weights = solve(sides[:, low : min(low + step, rank.max() + 1)].toarray())
             equation, side = np.nonzero(weights)
             rows = needy[begins[equation] + low + side]

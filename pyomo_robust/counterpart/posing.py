@@ -10,6 +10,7 @@ from pyomo.core.base import ConcreteModel, Objective
 
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms, joined, terms_of
 from pyomo_robust.counterpart.writer import Written, write
+from pyomo_robust.status import Stop
 from pyomo_robust.subsolvers import Subsolver
 from pyomo_robust.subsolvers.clarabel import Clarabel
 from pyomo_robust.subsolvers.interior import solve_table
@@ -69,6 +70,8 @@ class Posed:
             return self._solve_model(subsolver, deadline)
         try:
             return self._solve_arrays(subsolver.solver.config.solver_options.value(), deadline)
+        except Stop:
+            raise
         except Exception as error:
             return Reply("failed", f"{subsolver.name}: {error}")
 

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
+from pyomo_robust.status import time_left
 
 # A solver's errors are near 1e-10 units, so a quantity this far off its unit has seven digits.
 SPAN = 1e3
@@ -60,6 +61,7 @@ def balanced(
     transposed = design.T.tocsr()
     weights = base = np.where(terms.row < height, 1.0, trust)
     for sweep in range(4):
+        time_left()
         misfit = np.log2(abs(terms.factor)) + logs[unknowns].reshape(-1, 3).sum(axis=1)
         if sweep and (base * abs(misfit)).max(initial=0) < 6:
             break

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms, joined, terms_of
 from pyomo_robust.counterpart.restrictions import Restriction, restrictions
 from pyomo_robust.geometry.region import Region
+from pyomo_robust.status import time_left
 
 
 class Slopes(NamedTuple):
@@ -85,6 +86,7 @@ class _Support:
         uses = np.bincount(members, minlength=region.dim)
         rows, parts = np.divmod(np.unique(rows * region.dim + part[read]), region.dim)
         for cut, group in zip(cuts, groups):
+            time_left()
             if _is_budget(cut) and (uses[group] == 1).all():
                 self.budget[start + group] = start + group[0]
                 self.weight[start + cut.matrix.col] = abs(cut.matrix.data)

@@ -13,6 +13,7 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.core.util import quicksum
 
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
+from pyomo_robust.status import time_left
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ def write(program: ConicProgram, block: Any, given: Mapping[int, Any] | None = N
     rows: list[Any] = [None] * program.height
     for name, batch in _by_name(program.row_names).items():
         for row in batch:
+            time_left()
             rows[row] = _row(kinds[row], table[ends[row] : ends[row + 1]], columns)
         if bound := [row for row in batch if kinds[row] != Kind.FREE]:
             block.add_component(name, constraints := Constraint(range(len(bound))))

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_robust.status import time_left
+
 # Step lengths. At the centre of x⁴ ≤ 1 there is no curvature, and Newton's step is vast.
 _LENGTHS = 0.5 ** np.r_[0:8, 8:400:3]
 
@@ -58,6 +60,7 @@ def _newton(rows: Rows, x: np.ndarray, c: np.ndarray, tol: float) -> tuple[np.nd
     """The maximiser of c·x + Σ log(-B_i), and the last Newton decrement."""
     values = rows.values(x)
     for _ in range(200):
+        time_left()
         gradient, matrix = _derivatives(rows, x, values)
         step = _solve(matrix, c - gradient)
         decrement = (c - gradient) @ step

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_robust.geometry import barrier, separable
+from pyomo_robust.geometry import barrier, cones, separable
 from pyomo_robust.geometry.inequalities import (
     constraints,
     contains,
@@ -16,9 +15,10 @@ from pyomo_robust.geometry.inequalities import (
     smooth,
 )
 from pyomo_robust.geometry.region import Region, per_region
-from pyomo_robust.numerics.programs import ConeProgram, LinearProgram, shortest_step
+from pyomo_robust.numerics.programs import LinearProgram, shortest_step
 from pyomo_robust.status import time_left
 
+BARRIER_GAP = 1e-9
 _RETREATS = 80  # doublings of the margin, from one rounding error to half of the way
 
 
@@ -66,15 +66,13 @@ def maximize_linear(region: Region, g: np.ndarray) -> np.ndarray:
 
 def maximizer(region: Region) -> Callable[[np.ndarray], np.ndarray]:
     """`maximize_linear` on a general region, for many directions in turn."""
-    lifted = smooth(region)
-    solve = _solver(lifted)
+    solve = _solver(region)
 
     def maximize(g: np.ndarray) -> np.ndarray:
         time_left()
         if not g.any():
             return region.inside.copy()
-        c = np.pad(g / np.abs(g).max(), (0, lifted.dim - region.dim))
-        t = solve(c)[: region.dim]
+        t = solve(g / np.abs(g).max())[: region.dim]
         group = _groups(region)
         t = retract(region, np.where(np.isin(group, group[g != 0]), t, region.inside))
         resting = np.where(g != 0, t, region.inside)
@@ -119,30 +117,32 @@ def barrier_rows(region: Region) -> barrier.Rows:
 
 
 def _solver(region: Region) -> Callable[[np.ndarray], np.ndarray]:
+    """The solver that suits the region. The barrier method takes over where another fails."""
+
+    def padded(c: np.ndarray) -> np.ndarray:
+        return np.pad(c, (0, smooth(region).dim - region.dim))
+
+    def by_barrier(c: np.ndarray) -> np.ndarray:
+        lifted = smooth(region)
+        return barrier.maximize(barrier_rows(lifted), lifted.inside, padded(c), BARRIER_GAP)[0]
+
+    def by_cones(c: np.ndarray) -> np.ndarray:
+        found = cones.farthest(region, c)
+        return by_barrier(c) if found is None else found[0]
+
     if region.convex:
-        return lambda c: barrier.maximize(barrier_rows(region), region.inside, c, 1e-9)[0]
+        return by_barrier
     if region.is_curved:
-        return _cone_program(region).maximize
-    ones = np.ones(region.dim)
-    program = LinearProgram(region.A.reshape(-1, region.dim), region.b, -ones, ones)
+        return by_cones
+    lifted = smooth(region)
+    ones = np.ones(lifted.dim)
+    program = LinearProgram(lifted.A.reshape(-1, lifted.dim), lifted.b, -ones, ones)
 
-    def solve(c: np.ndarray) -> np.ndarray:
-        optimum = program.maximize(c)
-        if optimum is None:
-            return barrier.maximize(barrier_rows(region), region.inside, c, 1e-9)[0]
-        return optimum.x
+    def by_simplex(c: np.ndarray) -> np.ndarray:
+        optimum = program.maximize(padded(c))
+        return by_barrier(c) if optimum is None else optimum.x
 
-    return solve
-
-
-@per_region
-def _cone_program(region: Region) -> ConeProgram:
-    identity = sparse.csr_array(sparse.identity(region.dim))
-    box = identity[region.box]
-    rows = sparse.vstack([box, -box, sparse.csr_array(region.A.reshape(-1, region.dim))])
-    cones = [(identity[ball], np.zeros(len(ball))) for ball in region.balls]
-    cones += [(norm.matrix, norm.offset) for norm in region.norms]
-    return ConeProgram(rows, np.concatenate([np.ones(2 * len(region.box)), region.b]), cones)
+    return by_simplex
 
 
 @per_region

@@ -8,6 +8,7 @@ from pyomo_robust.geometry import separable
 from pyomo_robust.geometry.inequalities import contains, convex_rows
 from pyomo_robust.geometry.region import Piece, Region
 from pyomo_robust.geometry.search import feasible
+from pyomo_robust.status import time_left
 
 # Rejection is exact. It is used as long as it keeps this share of the draws.
 ACCEPTANCE = 0.01
@@ -93,6 +94,7 @@ class _Walk:
         dim = self.region.dim
         for _ in range(max(25, 600 // dim)):
             for k in self.rng.permutation(dim):
+                time_left()
                 self._move(k, self._draw(k))
         return self.t.T.copy()
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_robust.numerics.endings import USABLE, Status
+from pyomo_robust.status import time_left
 
 TOLERANCE = 1e-10
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
@@ -80,7 +81,8 @@ def solve_conic(
     """Solve the program. P is positive semidefinite, and only its upper triangle is read.
 
     `settings` are Clarabel's own, and override the other arguments. Data that are not finite end
-    as "failed", but a side of +∞ in the nonnegative cone is no limit.
+    as "failed", but a side of +∞ in the nonnegative cone is no limit. The running solve's clock
+    applies too.
     """
     height, width = len(b), len(q)
     hessian, matrix = _triplets(P), _triplets(A)
@@ -96,8 +98,9 @@ def solve_conic(
         _compressed(matrix, height, columns),
         b.tolist(),
         _cones(cones),
-        _settings(tolerance, time_limit, settings or {}),
+        _settings(tolerance, time_left() if time_limit is None else time_limit, settings or {}),
     ).solve()
+    time_left()
     ending = str(solution.status)
     x, s, z = np.array(solution.x[:width]), np.array(solution.s), np.array(solution.z)
     status = _STATUSES.get(ending, "failed")

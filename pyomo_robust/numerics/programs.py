@@ -1,11 +1,11 @@
-"""Linear programs by HiGHS and cone programs by Clarabel, on plain arrays."""
+"""Linear programs by HiGHS, and least-distance problems, on plain arrays."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
+
+from pyomo_robust.status import time_left
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class LinearProgram:
 
         self.status = highspy.HighsModelStatus
         self.solver = solver = highspy.Highs()
-        options: dict[str, Any] = {
+        options: dict[str, bool | str | float] = {
             "output_flag": False,
             "presolve": "off",
             "simplex_strategy": 4,  # primal, since only the objective changes
@@ -52,11 +52,11 @@ class LinearProgram:
         """The best vertex, or None if c·x is unbounded."""
         solver, status = self.solver, self.status
         solver.changeColsCost(len(c), self.index, -c)
-        solver.run()
+        self._run()
         if solver.getModelStatus() != status.kOptimal:
             # A basis left by an unbounded solve can mislead the next.
             solver.clearSolver()
-            solver.run()
+            self._run()
         if solver.getModelStatus() == status.kInfeasible:
             raise Infeasible
         if solver.getModelStatus() != status.kOptimal:
@@ -64,31 +64,11 @@ class LinearProgram:
         solution = solver.getSolution()
         return Optimum(np.array(solution.col_value), -np.array(solution.row_dual))
 
-
-class ConeProgram:
-    """max c·x over A x ≤ b and ‖M x + q‖₂ ≤ 1 for each pair (M, q)."""
-
-    def __init__(self, A: Any, b: np.ndarray, cones: Sequence[tuple[Any, np.ndarray]]) -> None:
-        blocks, sides = [sparse.csr_array(A)], [b]
-        for matrix, offset in cones:
-            blocks += [sparse.csr_array((1, A.shape[1])), -sparse.csr_array(matrix)]
-            sides += [np.ones(1), offset]
-        self.A, self.b = sparse.csc_matrix(sparse.vstack(blocks)), np.concatenate(sides)
-        self.P = sparse.csc_matrix((A.shape[1], A.shape[1]))
-        self.linear, self.sizes = len(b), [len(offset) + 1 for _, offset in cones]
-
-    def maximize(self, c: np.ndarray) -> np.ndarray:
-        """A maximiser, feasible to about 1e-10."""
-        import clarabel
-
-        settings = clarabel.DefaultSettings()
-        settings.verbose = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
-        cones = [clarabel.NonnegativeConeT(self.linear)]
-        cones += [clarabel.SecondOrderConeT(size) for size in self.sizes]
-        return np.array(
-            clarabel.DefaultSolver(self.P, -c, self.A, self.b, cones, settings).solve().x
-        )
+    def _run(self) -> None:
+        if (left := time_left()) is not None:
+            self.solver.setOptionValue("time_limit", self.solver.getRunTime() + left)
+        self.solver.run()
+        time_left()
 
 
 def shortest_step(A: np.ndarray, misses: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyomo.core.expr as EXPR
@@ -17,8 +17,11 @@ from pyomo_robust.sets.parameters import NotReady, Parameters
 from pyomo_robust.sets.reduction import not_convex
 from pyomo_robust.sets.system import Cone, System, compiled, free
 
+# A number, or any node of a Pyomo expression. They have no common class.
+Node: TypeAlias = Any
 
-def system_of(constraints: Any, params: Parameters) -> System:
+
+def system_of(constraints: list[Node], params: Parameters) -> System:
     """The system of these Pyomo relations in the parameters."""
     pairs = [pair for relation in constraints for pair in _functions(relation, params)]
     pairs += [(g, False) for g in _domain([g for g, _ in pairs], params)]
@@ -43,13 +46,13 @@ def system_of(constraints: Any, params: Parameters) -> System:
     linear = (degrees <= 1) & ~is_equality
     system = system.with_rows(slopes[linear], sides[linear])
     system = system.with_equalities(slopes[is_equality], sides[is_equality])
-    for k in np.flatnonzero(degrees > 1):
+    for k in np.flatnonzero(degrees > 1).tolist():
         conic = _with_quadratic(system, rows, k, functions[k], params) if degrees[k] == 2 else None
         system = conic or replace(system, constraints=(*system.constraints, functions[k]))
     return system
 
 
-def _functions(relation: Any, params: Parameters) -> Iterator[tuple[Any, bool]]:
+def _functions(relation: Node, params: Parameters) -> Iterator[tuple[Node, bool]]:
     """Each g of a relation, and whether it says g = 0 or g ≤ 0."""
     if isinstance(relation, Constraint | ConstraintData):
         if not relation.parent_component().is_constructed():
@@ -73,7 +76,7 @@ def _functions(relation: Any, params: Parameters) -> Iterator[tuple[Any, bool]]:
         )
 
 
-def _numeric(side: Any, params: Parameters) -> Any:
+def _numeric(side: Node, params: Parameters) -> Node:
     """The side with no leaves but the set's parameters."""
     side = frozen(side, params, "constraints", params.items)
     own = set(map(id, params.items))
@@ -86,20 +89,50 @@ def _numeric(side: Any, params: Parameters) -> Any:
     return side
 
 
-def _smooth(left: Any, right: Any) -> list[Any]:
-    """left ≤ right as functions g ≤ 0, without the kink of an outer abs or square root."""
+def _smooth(left: Node, right: Node) -> list[Node]:
+    """left ≤ right as functions g ≤ 0, without the kink of one abs or square root."""
     if isinstance(left, float) and left == -np.inf or isinstance(right, float) and right == np.inf:
         return []
-    if isinstance(left, EXPR.AbsExpression):
-        return [left.arg(0) - right, -left.arg(0) - right]
-    is_root = isinstance(left, EXPR.UnaryFunctionExpression) and left.getname() == "sqrt"
-    is_root = is_root or (isinstance(left, EXPR.PowExpression) and _is(left.arg(1), 0.5))
-    if is_root and isinstance(right, int | float):
-        return [left.arg(0) - right**2] if right >= 0 else [1.0]
-    return [left - right]
+    terms = _terms(left, 1.0) + _terms(right, -1.0)
+    kinks = [k for k, (factor, term) in enumerate(terms) if factor > 0 and _has_kink(term)]
+    if len(kinks) != 1:
+        return [left - right]
+    factor, term = terms.pop(kinks[0])
+    inner, limit = term.arg(0), sum(-c / factor * other for c, other in terms)
+    if isinstance(term, EXPR.AbsExpression):
+        return [inner - limit, -inner - limit]
+    if isinstance(limit, int | float):
+        return [inner - limit**2] if limit >= 0 else [1.0]
+    # A cone. The square of a norm over its limit is convex, and smooth but at the tip.
+    return [-limit, inner / limit - limit]
 
 
-def _domain(functions: list[Any], params: Parameters) -> list[Any]:
+def _terms(node: Node, factor: float) -> list[tuple[float, Node]]:
+    """The node as a sum of multiples."""
+    if isinstance(node, EXPR.SumExpression) or _is_named(node):
+        return [term for part in node.args for term in _terms(part, factor)]
+    if isinstance(node, EXPR.NegationExpression):
+        return _terms(node.arg(0), -factor)
+    if isinstance(node, EXPR.ProductExpression):
+        for number, other in (node.args, node.args[::-1]):
+            if isinstance(number, int | float):
+                return _terms(other, factor * number)
+    if isinstance(node, EXPR.DivisionExpression) and isinstance(node.arg(1), int | float):
+        return _terms(node.arg(0), factor / node.arg(1))
+    return [(factor, node)]
+
+
+def _is_named(node: Node) -> bool:
+    return hasattr(node, "is_named_expression_type") and node.is_named_expression_type()
+
+
+def _has_kink(node: Node) -> bool:
+    if isinstance(node, EXPR.UnaryFunctionExpression):
+        return node.getname() in ("abs", "sqrt")
+    return isinstance(node, EXPR.PowExpression) and _is(node.arg(1), 0.5)
+
+
+def _domain(functions: list[Node], params: Parameters) -> list[Node]:
     """The linear g ≤ 0 that keep logarithms and roots defined. They may be edges of the set."""
     stack, seen, signed = list(functions), set(), []
     while stack:
@@ -121,11 +154,11 @@ def _domain(functions: list[Any], params: Parameters) -> list[Any]:
     return [g for p in programs for g, d in zip(signed, _degrees(p, signed, params)) if d == 1]
 
 
-def _is(node: Any, number: float) -> bool:
+def _is(node: Node, number: float) -> bool:
     return isinstance(node, int | float) and node == number
 
 
-def _degrees(program: Program, functions: list[Any], params: Parameters) -> np.ndarray:
+def _degrees(program: Program, functions: list[Node], params: Parameters) -> np.ndarray:
     """The polynomial degree of each output; inf if it has none."""
     for k in np.flatnonzero(program.using("abs")):
         raise params.error(
@@ -141,7 +174,7 @@ def _degrees(program: Program, functions: list[Any], params: Parameters) -> np.n
 
 
 def _with_quadratic(
-    system: System, rows: ConvexRows, k: Any, g: Any, params: Parameters
+    system: System, rows: ConvexRows, k: int, g: Node, params: Parameters
 ) -> System | None:
     """Add g = ½ (w - c)ᵀ H (w - c) - depth ≤ 0 as a cone. None if g has no such minimum c."""
     H = rows.hessian(system.center, np.eye(1, rows.size, k)[0])

@@ -17,6 +17,7 @@ from pyomo_robust.sets import bounding, interior
 from pyomo_robust.sets.parameters import Parameters
 from pyomo_robust.sets.system import Cone, System, compiled, lifted
 from pyomo_robust.sets.zoom import zoomed
+from pyomo_robust.status import time_left
 
 # Past these dimensions a finite bound is not worth two solves to tighten.
 TIGHT_POLYHEDRON, TIGHT_CURVED = 40, 12
@@ -31,6 +32,7 @@ def pieces_of(systems: list[System], params: Parameters) -> tuple[Piece, ...]:
     """The pieces of the systems that are not empty. At least one must not be."""
     pieces, nominal = [], params.nominal()
     for system in systems:
+        time_left()
         try:
             with np.errstate(all="ignore"):  # far from the set, its functions may overflow
                 pieces.append(_reduce(system, nominal))

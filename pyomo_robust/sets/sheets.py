@@ -173,18 +173,22 @@ def _counts(axis: Axis) -> bool:
 def _with_label_column(
     sheet: Sheet, params: Parameters, name: str, is_square: bool = False
 ) -> Sheet:
-    """The sheet with its first column as row labels, if that names the parameters."""
+    """The sheet with a column as its row labels, if one names the parameters."""
     height, width = sheet.cells.shape
     if not (sheet.rows.is_default and height and width > 1) or isinstance(sheet.rows.labels, range):
         return sheet
-    first = Axis(sheet.cells[:, 0].tolist())
-    is_text = all(isinstance(cell, str) and not is_number(cell) for cell in first.labels)
-    if width == (height if is_square else len(params)) and not is_text:
-        return sheet
-    found = _found(first, params, name, strict=False)
-    if None in found and not (is_text and (is_square or set(found) != {None})):
-        return sheet
-    return replace(sheet.with_columns(range(1, width)), rows=first)
+    # Numbers label the rows only from the first column, and only if it is one too many.
+    fits = width == (height if is_square else len(params))
+    for k in range(width if sheet.cells.dtype == object else 1):
+        labels = Axis(sheet.cells[:, k].tolist())
+        if _is_text(labels.labels):
+            is_named = set(_found(labels, params, name, strict=False)) != {None}
+            is_meant = (is_square or is_named) and not _misread(sheet, params, name)
+        else:
+            is_meant = not (k or fits or None in _found(labels, params, name, strict=False))
+        if is_meant:
+            return replace(sheet.with_columns([j for j in range(width) if j != k]), rows=labels)
+    return sheet
 
 
 def _refuse_partial(
@@ -244,7 +248,7 @@ def _misread(sheet: Sheet, params: Parameters, name: str) -> str:
     return ""
 
 
-def _is_text(row: list[object]) -> bool:
+def _is_text(row: Labels) -> bool:
     return any(isinstance(cell, str) and not is_number(cell) for cell in row)
 
 

@@ -1,5 +1,6 @@
 """The Ipopt inside CasADi behind Pyomo's solver interface, as `SolverFactory("scbp_ipopt")`."""
 
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 
 from pyomo_robust.subsolvers.embedded import EmbeddedSolver
 from pyomo_robust.subsolvers.outcome import Outcome, Status
+from pyomo_robust.subsolvers.quiet import own_turn
 
 _STATUSES: dict[str, Status] = {
     "Solve_Succeeded": "optimal",
@@ -39,13 +41,15 @@ class CasadiIpopt(EmbeddedSolver):
     ) -> Outcome:
         from pyomo_robust.subsolvers.nonlinear import NonlinearProgram  # imports CasADi
 
+        deadline = None if time_limit is None else time.perf_counter() + time_limit
         program = NonlinearProgram(model)
         if conflict := program.conflict():
             return Outcome("infeasible", conflict)
         settings = {"print_level": 5 if tee else 0, "sb": "yes", **options}
-        if time_limit is not None:
-            settings["max_wall_time"] = max(float(time_limit), 1e-9)
-        ending, solution = program.solve(settings)
+        with own_turn():  # Ipopt's linear solver has global state
+            if deadline is not None:
+                settings["max_wall_time"] = max(deadline - time.perf_counter(), 1e-9)
+            ending, solution = program.solve(settings)
         status, message = _STATUSES.get(ending, "failed"), f"Ipopt: {ending.replace('_', ' ')}"
         if status not in ("optimal", "inaccurate"):
             return Outcome(status, message)

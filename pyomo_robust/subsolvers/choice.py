@@ -1,28 +1,26 @@
 """Turn the `subsolver` option into something that solves subproblems, quietly and alike."""
 
-import io
 import os
 import shutil
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
-from pyomo.common.log import LoggingIntercept
-from pyomo.common.tee import capture_output
 from pyomo.core import Constraint, Objective
 from pyomo.opt import SolverFactory
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.status import Stop, time_left
 from pyomo_robust.subsolvers import external
 from pyomo_robust.subsolvers.casadi_ipopt import CasadiIpopt
 from pyomo_robust.subsolvers.clarabel import Clarabel
 from pyomo_robust.subsolvers.embedded import EmbeddedSolver
 from pyomo_robust.subsolvers.outcome import Outcome
+from pyomo_robust.subsolvers.quiet import silence
 
 __all__ = ["Outcome", "Subsolver", "choose", "choose_integer"]
 
@@ -55,47 +53,61 @@ class Subsolver:
     def solve(self, model: Any, time_limit: float | None = None) -> Outcome:
         """Solve in silence, and load the variables if the outcome is usable.
 
-        Whatever goes wrong in the solver comes back as a status and a message.
+        Whatever goes wrong in the solver comes back as a status and a message. `time_limit`
+        defaults to what is left of the running solve's.
         """
+        time_limit = time_left() if time_limit is None else time_limit
         if time_limit is not None and time_limit <= 0:
             return Outcome("time_limit", f"No time was left for {self.name}.")
-        started = time.perf_counter()
+        deadline = None if time_limit is None else time.perf_counter() + time_limit
         try:
-            outcome = self._run(model, time_limit)
+            outcome = self._run(model, deadline)
+        except Stop:
+            raise
         except Exception as error:
             # An executable that overruns is killed, which Pyomo reports as an error.
-            late = time_limit is not None and time.perf_counter() - started >= time_limit
+            late = deadline is not None and time.perf_counter() >= deadline
             return Outcome("time_limit" if late else "failed", f"{self.name}: {error}")
         for variable, number in outcome.values:
             variable.set_value(number, skip_validation=True)
         return outcome
 
-    def _run(self, model: Any, time_limit: float | None) -> Outcome:
+    def _run(self, model: Any, deadline: float | None) -> Outcome:
         if isinstance(self.solver, EmbeddedSolver):
             options = {**self.options, **self.solver.config.solver_options.value()}
-            return self.solver.run(model, time_limit, options)
-        with _silence():
+            return self.solver.run(model, _left(deadline), options)
+        with silence():
             try:
-                outcome = external.run(self.solver, model, time_limit, self.options)
+                outcome = self._external(model, deadline, self.options)
                 if outcome.status == "failed" and self.options:  # they may ask for too much
-                    outcome = external.run(self.solver, model, time_limit, {})
+                    outcome = self._external(model, deadline, {})
             except external.Undecided:
-                return self._decide(model, time_limit)
+                return self._decide(model, deadline)
         return _with_every_dual(outcome, model)
 
-    def _decide(self, model: Any, time_limit: float | None) -> Outcome:
+    def _external(self, model: Any, deadline: float | None, options: Mapping[str, Any]) -> Outcome:
+        left = _left(deadline)
+        if left is not None and left <= 0:
+            return Outcome("time_limit", f"No time was left for {self.name}.")
+        return external.run(self.solver, model, left, options)
+
+    def _decide(self, model: Any, deadline: float | None) -> Outcome:
         """Tell infeasible from unbounded: without its objective, a model cannot be unbounded."""
         objectives = list(model.component_data_objects(Objective, active=True))
         try:
             for objective in objectives:
                 objective.deactivate()
-            outcome = external.run(self.solver, model, time_limit, self.options)
+            outcome = self._external(model, deadline, self.options)
         except external.Undecided:
             return Outcome("infeasible", f"{self.name}: infeasible")
         finally:
             for objective in objectives:
                 objective.activate()
         return Outcome("unbounded", f"{self.name}: unbounded") if outcome.usable else outcome
+
+
+def _left(deadline: float | None) -> float | None:
+    return None if deadline is None else deadline - time.perf_counter()
 
 
 def choose(subsolver: Any = "clarabel") -> Subsolver:
@@ -162,12 +174,12 @@ def _by_name(name: str) -> Any:
                 "`pip install 'pyomo-robust[gurobi]'`."
             )
         return _checked(name, SolverFactory("gurobi_direct"))
-    with _silence():  # an unknown name is tried as an AMPL executable, with a warning
+    with silence():  # an unknown name is tried as an AMPL executable, with a warning
         return _checked(name, SolverFactory(name))
 
 
 def _checked(name: str, solver: Any) -> Any:
-    with _silence():
+    with silence():
         if external.is_available(solver):
             return solver
     raise ValueError(
@@ -187,9 +199,3 @@ def _with_every_dual(outcome: Outcome, model: Any) -> Outcome:
         return outcome
     constraints = model.component_data_objects(Constraint, active=True)
     return replace(outcome, duals=ComponentMap((c, outcome.duals.get(c, 0.0)) for c in constraints))
-
-
-@contextmanager
-def _silence() -> Iterator[None]:
-    with LoggingIntercept(io.StringIO(), "pyomo"), capture_output(capture_fd=True):
-        yield

@@ -20,6 +20,7 @@ from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_robust.subsolvers.outcome import Outcome
+from pyomo_robust.subsolvers.quiet import own_turn
 
 _CONDITIONS = {
     "optimal": (TerminationCondition.convergenceCriteriaSatisfied, SolutionStatus.optimal),
@@ -87,7 +88,7 @@ class EmbeddedSolver(SolverBase):
         config = self.config(value=options, preserve_implicit=True)
         arguments = (model, config.time_limit, config.solver_options.value())
         if config.tee:
-            with capture_output(config.tee, capture_fd=True):
+            with own_turn(), capture_output(config.tee, capture_fd=True):
                 outcome = self.run(*arguments, tee=True)
         else:
             outcome = self.run(*arguments)

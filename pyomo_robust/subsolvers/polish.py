@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_robust.status import time_left
 from pyomo_robust.subsolvers.table import Table
 
 _STEPS = 6
@@ -96,6 +97,7 @@ def polish(
     with np.errstate(all="ignore"):
         at = conditions.residuals(x)
         for _ in range(_STEPS):
+            time_left()
             active = conditions.equality | (multipliers + at.values > 0)
             multipliers = np.where(active, multipliers, 0.0)
             active[0], multipliers[0] = False, 1.0

@@ -159,6 +159,21 @@ def test_quadratic_constraints_become_cones():
     assert support(parabola, np.array([2.0, -1])) == pytest.approx(1)
 
 
+CONES = [
+    lambda norm, r: norm <= r,
+    lambda norm, r: 2 * norm - 2 * r + 1 <= 1,
+    lambda norm, r: r / 3 >= norm / 3,
+]
+
+
+@pytest.mark.parametrize("write", CONES)
+def test_cone_with_an_uncertain_radius(write):
+    m = model(0, 0, 1)
+    U = ConvexSet(m.w, [write(pyo.sqrt(m.w[0] ** 2 + m.w[1] ** 2), m.w[2]), m.w[2] <= 2])
+    assert_support(U, lambda c: max(2 * (np.linalg.norm(c[:2]) + c[2]), 0), tol=1e-6)
+    assert support(U, np.array([0.1, 0, -1])) == pytest.approx(0, abs=1e-6)
+
+
 def test_convex_set_with_ranges_equalities_and_abs():
     m = model(0, 0, 0)
     w = m.w

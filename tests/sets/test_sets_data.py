@@ -43,6 +43,7 @@ TABLES = {
     "on the rows": csv("site,a,b,c\nSouth,480,520,500\nNorth,33,28,30\n", index_col=0),
     "on the rows, square": csv("site,a,b\nsouth,480,520\nnorth,33,28\n", index_col=0),
     "in the first column": csv("site,a,b\nsouth,480,520\nnorth,33,28\n"),
+    "in the last column": csv("a,b,site\n480,520,south\n33,28,north\n"),
     "no header": csv("33,480\n28,520\n", header=None),
     "lists by name": {"south": [480, 520], "North": [33, 28]},
     "to_dict": csv("south,north\n480,33\n520,28\n").to_dict(),

@@ -145,7 +145,7 @@ def _by_simplex(region: Region, G: np.ndarray) -> tuple[list[np.ndarray], np.nda
 
 
 def _by_cones(region: Region, G: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    from pyomo_robust.bounds.closed_forms.conic import multipliers
+    from pyomo_robust.geometry.cones import multipliers
 
     parts = [multipliers(region, g) for g in G]
     return [np.array(part) for part in zip(*(p[0] for p in parts))], np.array([p[1] for p in parts])

@@ -1,4 +1,4 @@
-"""Approximate multipliers of max g·t over a region, from Clarabel. `support` checks them."""
+"""A region as cones, for Clarabel. Its smooth convex rows are left out."""
 
 from dataclasses import dataclass
 
@@ -66,10 +66,19 @@ def _description(region: Region) -> _Description:
     return _Description(sparse.csr_array(sparse.vstack(rows)), sides, cones, readers)
 
 
-def multipliers(region: Region, g: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """The multipliers of A t ≤ b and of each norm, and the maximiser; zeros if there are none."""
+def farthest(region: Region, g: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]] | None:
+    """A maximiser of g·t, and the multipliers of A t ≤ b and of each norm; None on a failure."""
     program = _description(region)
     cost = np.pad(-g, (0, program.matrix.shape[1] - len(g)))
     found = solve_conic(None, cost, program.matrix, program.sides, program.cones, TOLERANCE)
-    dual, t = (found.z, found.x[: len(g)]) if found.usable else (0 * program.sides, 0 * g)
-    return [reader @ dual for reader in program.readers], t
+    if not found.usable:
+        return None
+    return found.x[: len(g)], [reader @ found.z for reader in program.readers]
+
+
+def multipliers(region: Region, g: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The multipliers and the maximiser of `farthest`; zeros, which bound too, on a failure."""
+    found = farthest(region, g)
+    if found is None:
+        return [np.zeros(reader.shape[0]) for reader in _description(region).readers], 0 * g
+    return found[1], found[0]
