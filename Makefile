@@ -11,7 +11,7 @@ MEET_PYOMO = $(addprefix tests/,modeling formulation transforms subsolvers test_
 	test_release.py evaluation/test_walker.py evaluation/test_external.py sets/test_sets_input.py \
 	sets/test_sets_pyros.py solver/test_interfaces.py solver/test_results.py)
 
-.PHONY: rope test test-oldest lint docs bench check-install clean
+.PHONY: rope test test-oldest lint docs bench scaling check-install clean
 
 rope: .venv/core
 	$(BIN)/python -m pyomo_robust.examples.rope
@@ -33,8 +33,13 @@ lint: .venv/lint
 docs: .venv/docs
 	$(BIN)/mkdocs build --strict
 
+BENCH = PATH="$$PATH:$(CURDIR)/.venv-ipopt/bin" $(BIN)/python
+
 bench: .venv/bench
-	$(BIN)/python benchmarks/run.py $(GROUPS)
+	$(BENCH) benchmarks/run.py $(GROUPS)
+
+scaling: .venv/bench
+	$(BENCH) benchmarks/scaling.py
 
 check-install:
 	PYTHON="$(PYTHON)" bash .ci/check-install
@@ -49,7 +54,7 @@ clean:
 
 .venv/test .venv/lint: EXTRAS = test,lint,plots,idaes,gurobi,scip,dask
 .venv/docs: EXTRAS = docs
-.venv/bench: EXTRAS = bench,dask
+.venv/bench: EXTRAS = bench,dask,plots
 .venv/test .venv/lint .venv/docs .venv/bench: .venv/core
 	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@

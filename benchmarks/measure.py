@@ -2,6 +2,7 @@
 
 import gc
 import math
+import os
 import resource
 import statistics
 import sys
@@ -12,17 +13,21 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from multiprocessing import TimeoutError, get_context
 from typing import Any
+from unittest.mock import patch
 
 import pyomo.environ as pyo
 from pyomo.common.tee import capture_output
 
+THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
 
 @dataclass(frozen=True)
 class Timing:
-    """The median wall time of a call, and its answer."""
+    """The time of a call, its answer, and what else it has to say."""
 
     seconds: float
     answer: float
+    note: str = ""
 
 
 def race(
@@ -84,18 +89,33 @@ def nominal(model: Any, solver: Any) -> Callable[[], float]:
     return call
 
 
-def peak_memory(job: Callable[..., None], *arguments: Any) -> float:
-    """The most megabytes that a new process holds while it does a job, Python and all."""
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
-        return process.submit(_peak, job, *arguments).result()
+def processor_time(call: Callable[[], float]) -> Timing:
+    """The processor time of one call, with that of the executables which it runs."""
+
+    def clock() -> float:
+        children = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return time.process_time() + children.ru_utime + children.ru_stime
+
+    gc.collect()
+    started, answer = clock(), call()
+    return Timing(clock() - started, answer, getattr(call, "note", ""))
 
 
-def _peak(job: Callable[..., None], *arguments: Any) -> float:
-    job(*arguments)
+def in_new_process(job: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """A job's result on one thread, and the most megabytes that its process held."""
+    with (
+        patch.dict(os.environ, dict.fromkeys(THREAD_LIMITS, "1")),
+        ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process,
+    ):
+        return process.submit(_with_peak, job, *arguments).result()
+
+
+def _with_peak(job: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result = job(*arguments)
     if sys.platform == "linux":  # there, ru_maxrss starts from the parent's size
         with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) for line in status if "VmHWM" in line) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+            return result, next(int(line.split()[1]) for line in status if "VmHWM" in line) / 1024
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def agree(what: str, found: float, expected: float, tolerance: float = 1e-5) -> None:

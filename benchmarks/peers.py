@@ -2,10 +2,13 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from families import Instance
 
 from pyomo_robust.examples.sip import Box, Problem
 from pyomo_robust.subsolvers.choice import ipopt_executable
@@ -21,6 +24,50 @@ def nominal_solvers() -> dict[str, object]:
     if executable := ipopt_executable():
         solvers["Ipopt"] = pyo.SolverFactory("ipopt", executable=executable)
     return solvers
+
+
+def ipopt(**options: float) -> Any:
+    """The Ipopt executable."""
+    if not (executable := ipopt_executable()):
+        raise SystemExit("This needs `ipopt` on PATH. `make .venv-ipopt/bin/ipopt` installs one.")
+    solver = pyo.SolverFactory("ipopt", executable=executable, options=options)
+    solver.version()  # which runs it once, outside the timing
+    return solver
+
+
+def _silent_log() -> logging.Logger:
+    log = logging.getLogger("benchmarks.pyros")
+    log.propagate, log.handlers = False, [logging.NullHandler()]
+    return log
+
+
+def _cost_of(results: Any) -> float:
+    ending = results.pyros_termination_condition.name
+    solved = ending in ("robust_feasible", "robust_optimal")
+    return results.final_objective_value if solved else math.nan
+
+
+def local_pyros(instance: Instance, seconds: float) -> Callable[[], float]:
+    """PyROS at its fastest, on a model without states: Ipopt alone, and so without a proof."""
+    from pyomo.contrib.pyros import BoxSet
+
+    m, solver, spread = instance.model, ipopt(), instance.spread
+    box = BoxSet([(p.value * (1 - spread), p.value * (1 + spread)) for p in instance.params])
+    variables = list(m.component_data_objects(pyo.Var))
+    options = {"bypass_global_separation": True, "time_limit": seconds}
+    return lambda: _cost_of(
+        pyo.SolverFactory("pyros").solve(
+            m,
+            variables,
+            [],
+            instance.params,
+            box,
+            solver,
+            solver,
+            progress_logger=_silent_log(),
+            **options,
+        )
+    )
 
 
 @dataclass
@@ -49,9 +96,7 @@ class PyrosRun:
         self.scip = pyo.SolverFactory("scip_direct")
         self.scip.options["display/verblevel"] = 0  # a long log fills Pyomo's pipe, and hangs
         self.scip.options["limits/time"] = PYROS_SECONDS
-        self.log = logging.getLogger("benchmarks.pyros")
-        self.log.propagate = False
-        self.log.addHandler(logging.NullHandler())
+        self.log = _silent_log()
 
     def __call__(self) -> float:
         """The robust objective, or NaN if PyROS finds none."""
@@ -74,9 +119,7 @@ class PyrosRun:
         except Exception as error:  # a subsolver that fails counts as a problem not solved
             self.log.warning(repr(error))
             return math.nan
-        solved = results.pyros_termination_condition.name.startswith("robust_")
-        solved &= "infeasible" not in results.pyros_termination_condition.name
-        return results.final_objective_value if solved else math.nan
+        return _cost_of(results)
 
 
 class RsomePortfolio:

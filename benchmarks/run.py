@@ -14,7 +14,8 @@ from logging import ERROR, getLogger
 from multiprocessing import get_context
 
 import pyomo.environ as pyo
-from measure import Timing, agree, in_child, nominal, peak_memory, race, report, robust
+from large import large
+from measure import Timing, agree, in_child, in_new_process, nominal, race, report, robust
 from peers import PYROS_SECONDS, PyrosRun, RsomePortfolio, nominal_solvers
 
 import pyomo_robust as ro
@@ -50,9 +51,9 @@ def ropes() -> None:
         report(f"rope, {elements} elements / nominal {name}", ours.seconds, theirs.seconds, 2)
         seconds[elements] = ours.seconds
     report("rope, 200 elements / 20 elements", seconds[200], seconds[20], 13)
-    small, large = (peak_memory(_solve_rope, elements) / 1024 for elements in (20, 200))
-    report("  peak memory, 200 elements / 20 elements", large, small, 13, "GB")
-    report("  peak memory, 200 elements / 2 GB", large, 2, 1, "GB")
+    coarse, fine = (in_new_process(_solve_rope, elements)[1] / 1024 for elements in (20, 200))
+    report("  peak memory, 200 elements / 20 elements", fine, coarse, 13, "GB")
+    report("  peak memory, 200 elements / 2 GB", fine, 2, 1, "GB")
 
 
 def path() -> None:
@@ -166,7 +167,7 @@ def importing() -> None:
 
 GROUPS = {
     group.__name__: group
-    for group in (ropes, path, springs, second, rsome, pyros, parallel, importing)
+    for group in (ropes, path, springs, second, rsome, pyros, large, parallel, importing)
 }
 
 
