@@ -51,6 +51,7 @@ def local_pyros(instance: Instance, seconds: float) -> Callable[[], float]:
     """PyROS at its fastest, on a model without states: Ipopt alone, and so without a proof."""
     from pyomo.contrib.pyros import BoxSet
 
+    logging.getLogger("pyomo").setLevel(logging.ERROR)
     m, solver, spread = instance.model, ipopt(), instance.spread
     box = BoxSet([(p.value * (1 - spread), p.value * (1 + spread)) for p in instance.params])
     variables = list(m.component_data_objects(pyo.Var))

@@ -1,7 +1,8 @@
-"""Two models with every kind of set, mark and rule, which `released_models.pickle` holds.
+"""Two models with every kind of set, mark and rule, which the folder `pickles` holds.
 
-Version 0.1.0 wrote that file on Pyomo 6.10.1, the oldest allowed, by calling `write()`. It stands
-for the files that users have kept, so a later version must not write it again.
+Version 0.1.0 wrote those files by calling `write()`. They stand for the files that users have
+kept, so no later version may write them. Pyomo reads only the pickles of its own version, so there
+is one for each. For another, run `write()` with commit 8a037d1 first on the path.
 """
 
 import pickle
@@ -9,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.version import version_info
 
 import pyomo_robust as ro
 
-FILE = Path(__file__).with_name("released_models.pickle")
+FILE = Path(__file__).parent / "pickles" / f"pyomo-{version_info[0]}.{version_info[1]}.pickle"
 SQUARE = [[1, 1], [1, -1], [-1, 1], [-1, -1]]
 
 # The most of 3 w[0] + 4 w[1] on each set, by hand.

@@ -55,6 +55,8 @@ def test_an_import_path_still_works(module):
 
 @pytest.fixture
 def pickled():
+    if not FILE.exists():
+        pytest.skip(f"there is no {FILE.name}; released_model.py says how to make it")
     return pickle.loads(FILE.read_bytes())
 
 
