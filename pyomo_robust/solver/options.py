@@ -12,6 +12,8 @@ from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_robust.scbp.settings import Settings
 
+MOST_ITERATIONS = 200
+
 
 def _tolerance(given: Any) -> float:
     if not 0 < float(given) < inf:
@@ -32,7 +34,7 @@ def _path(given: Any) -> str:
 
 
 _OWN: dict[str, tuple[Any, Any, str]] = {
-    "max_iter": (200, NonNegativeInt, "The most iterations to take."),
+    "max_iter": (MOST_ITERATIONS, NonNegativeInt, "The most iterations to take."),
     "tol": (1e-7, _tolerance, "The tolerance on the relative KKT error."),
     "feasibility_tol": (1e-6, _tolerance, "By how much a constraint may be exceeded on its set."),
     "hessian": ("exact", In(["exact", "bfgs"]), "The upper-level Hessian."),

@@ -6,7 +6,8 @@ from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.solver.direct import solve_counterpart
 from pyomo_robust.solver.options import Options
-from pyomo_robust.solver.run import Route, Run, iterate
+from pyomo_robust.solver.run import Route, Run
+from pyomo_robust.solver.starts import from_starts
 from pyomo_robust.status import Clock, Condition
 
 
@@ -26,4 +27,4 @@ def best_route(formulation: Formulation, options: Options, clock: Clock) -> Rout
             "linear or conic: affine in the uncertainty, convex, and without lambda_bar. Fix the "
             "variable, or make it continuous."
         )
-    return (yield from iterate(formulation, options, clock))
+    return (yield from from_starts(formulation, options, clock))

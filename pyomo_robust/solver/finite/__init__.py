@@ -1,0 +1,1 @@
+"""Ordinary programs that stand for a robust one: its rows at finitely many points of their sets."""

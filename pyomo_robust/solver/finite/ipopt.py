@@ -1,0 +1,98 @@
+"""Local solutions of a finite program, by the Ipopt inside CasADi."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import casadi
+import numpy as np
+
+from pyomo_robust.evaluation.functions import _BUILDING
+from pyomo_robust.solver.finite.program import FiniteProgram
+from pyomo_robust.status import time_left
+
+MOST_TO_EXPAND = 200_000  # operations that are written out one by one, which evaluates faster
+MOST_STEPS = 300
+
+_QUIET = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "inputs_check": False,  # it warns of more equalities than free variables, which is usual here
+}
+_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": MOST_STEPS}
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    """Where Ipopt ended. The multipliers are of all outputs, and that of the objective is 1."""
+
+    status: Literal["solved", "infeasible", "failed"]
+    x: np.ndarray
+    cost: float
+    multipliers: np.ndarray
+    steps: int
+
+    @property
+    def is_solved(self) -> bool:
+        return self.status == "solved"
+
+
+class Ipopt:
+    """One program, with its integers relaxed, to be solved from many starts in many boxes."""
+
+    def __init__(self, program: FiniteProgram, **options: str | float) -> None:
+        self.program = program
+        self._lowest = np.where(program.is_equality, 0.0, -np.inf)[1:]
+        settings = _IPOPT | options
+        if (left := time_left()) is not None:
+            settings["max_wall_time"] = left
+        kernels, scales = program.functions.kernels(0), program.scales
+        with _BUILDING:
+            x = casadi.MX.sym("x", len(program.slots))
+            outputs = _outputs(program, [kernel.function for kernel in kernels], x) * scales
+            problem = {"x": x, "f": outputs[0], "g": outputs[1:, 0]}
+            expand = program.program.work <= MOST_TO_EXPAND
+            own = _QUIET | {"expand": expand, "ipopt": settings}
+            self._solver = casadi.nlpsol("finite", "ipopt", problem, own)
+
+    def solve(self, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Local:
+        program, scales = self.program, self.program.scales
+        # A constraint without a free variable would make Ipopt's matrices singular.
+        is_idle = (program.incidence @ (lower < upper) == 0)[1:]
+        start = np.clip(start, lower, upper)
+        found = self._solver(
+            x0=start,
+            lbx=lower,
+            ubx=upper,
+            lbg=np.where(is_idle, -np.inf, self._lowest),
+            ubg=np.where(is_idle, np.inf, 0.0),
+        )
+        time_left()
+        stats = self._solver.stats()
+        x = np.clip(found["x"].full().ravel(), lower, upper)
+        cost = float(found["f"]) / scales[0]
+        multipliers = np.concatenate([[1.0], found["lam_g"].full().ravel()]) * scales / scales[0]
+        steps = max(stats.get("iter_count", 0), 0)
+        if stats["return_status"] == "Infeasible_Problem_Detected" or (
+            is_idle.any() and program.violated(start)[1:][is_idle].any()
+        ):
+            return Local("infeasible", x, np.inf, multipliers, steps)
+        is_solved = stats["return_status"] in _SOLVED and np.isfinite(cost)
+        return Local("solved" if is_solved else "failed", x, cost, multipliers, steps)
+
+
+def _outputs(program: FiniteProgram, kernels: list[casadi.Function], x: casadi.MX) -> casadi.MX:
+    """The outputs, as one mapped call for each tape."""
+    size = program.program.size
+    values = casadi.MX(casadi.DM(program.values))
+    values[program.slots.tolist()] = x
+    outputs = casadi.MX.zeros(size)
+    for group, kernel in zip(program.program.groups, kernels):
+        count, width = group.slots.shape
+        terms = kernel.map(count)(
+            casadi.reshape(values[group.slots.ravel().tolist()], width, count)
+        )
+        pattern = casadi.Sparsity(size, count, list(range(count + 1)), group.rows.tolist())
+        outputs += casadi.mtimes(casadi.DM(pattern, 1.0), terms.T)
+    return casadi.densify(outputs)
