@@ -8,11 +8,11 @@ import numpy as np
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
 from pyomo_robust.formulation.checks import logger, warn_of_unmarked
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.lower.curvature import set_interval_lambdas, too_small
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey
 from pyomo_robust.parallel import Pool
+from pyomo_robust.solver.disjunctions.logic import formulate_as_chosen
 from pyomo_robust.solver.options import checked
 from pyomo_robust.solver.report import RobustResults
 
@@ -29,7 +29,7 @@ def analyze(
         RobustModelError: A decision has no value, or a constraint is undefined in its set.
     """
     options = checked(feasibility_tol=feasibility_tol, seed=seed, executor=executor)
-    formulation = formulate(model).for_checking()
+    formulation = formulate_as_chosen(model).for_checking()
     warn_of_unmarked(formulation)
     problem, pool, surveys = as_it_stands(formulation, options.seed), Pool(executor), []
     try:

@@ -10,10 +10,10 @@ from pyomo_robust import geometry
 from pyomo_robust.errors import EvaluationError, RobustModelError
 from pyomo_robust.evaluation.system import Point
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.lower.domain import Domain, Site
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.problem import Problem
+from pyomo_robust.solver.disjunctions.logic import formulate_as_chosen
 
 # The decisions of a design as it stands are constants, so its x has no entries.
 NO_X = np.zeros(0)
@@ -21,7 +21,7 @@ NO_X = np.zeros(0)
 
 def formulate_uncertain(model: Any, caller: str) -> Formulation:
     """The formulation of a model that has an uncertainty set."""
-    formulation = formulate(model).for_checking()
+    formulation = formulate_as_chosen(model).for_checking()
     if not formulation.params:
         raise RobustModelError(
             f"The model '{model.name}' has no uncertainty set, so {caller} has nothing to vary. "

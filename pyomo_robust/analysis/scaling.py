@@ -13,6 +13,7 @@ from pyomo_robust.modeling.marked import options_of
 from pyomo_robust.modeling.objective import RobustObjectiveData
 from pyomo_robust.sets import UncertaintySet
 from pyomo_robust.sets.parameters import Parameters
+from pyomo_robust.solver.disjunctions.logic import disjuncts_of
 
 
 class _Read(UncertaintySet):
@@ -39,7 +40,7 @@ class Options:
 
 def read_options(model: Any) -> list[Options]:
     """The options of all that is marked, with their rules called."""
-    inventory = take_inventory(model)
+    inventory = take_inventory(model, disjuncts_of(model))
     marked = [*inventory.robust, *inventory.marks]
     if isinstance(inventory.objective, RobustObjectiveData):
         marked.append(inventory.objective)

@@ -7,12 +7,14 @@ import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentSet
 from pyomo.contrib.solver.common.results import SolutionStatus, legacy_termination_condition_map
+from pyomo.core.base.block import BlockData
 
 from pyomo_robust.analysis.draws import formulate_uncertain
 from pyomo_robust.analysis.price import Layout, Outcome, Sweep
@@ -21,7 +23,10 @@ from pyomo_robust.analysis.scaling import Options, read_options, scaled_sets
 from pyomo_robust.analysis.shipping import packed
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.checks import logger
+from pyomo_robust.formulation.inventory import has_choices
 from pyomo_robust.formulation.memory import recall
+from pyomo_robust.solver.disjunctions.cases import alternatives
+from pyomo_robust.solver.disjunctions.logic import Logic
 from pyomo_robust.solver.plugin import Scbp
 from pyomo_robust.subsolvers import choose
 
@@ -55,7 +60,7 @@ def sweep(
     factors = _read_scales(scales)
     check_executor(executor, "sweep")
     _check_options(solver_options)
-    layout = Layout.of(formulate_uncertain(model, "sweep"))
+    layout = _layout(model)
     job = _Job(model, read_options(model), layout, solver_options)
     outcomes: list[Outcome | None] = [None] * len(factors)
     if executor is not None and len(factors) > 1:
@@ -68,6 +73,25 @@ def sweep(
     if result.failures:
         logger.warning(result.failure_message())
     return result
+
+
+def _layout(model: Any) -> Layout:
+    """With disjunctions it has the parts of every alternative, since the choice may change."""
+    if not (isinstance(model, BlockData) and has_choices(model)):
+        return Layout.of(formulate_uncertain(model, "sweep"))
+    logic = Logic(model)
+    layouts = [Layout.of(each.formulation) for each in alternatives(logic)]
+    if not any(layout.params for layout in layouts):
+        raise RobustModelError(
+            f"The model '{model.name}' has no uncertainty set in any possible disjunct, so sweep "
+            "has nothing to vary. Use RobustConstraint or robustify."
+        )
+    decisions, states, params = (
+        ComponentSet(part for layout in layouts for part in getattr(layout, name))
+        for name in ("decisions", "states", "params")
+    )
+    decisions.update(logic.indicators)
+    return replace(layouts[0], decisions=list(decisions), states=list(states), params=list(params))
 
 
 def _read_scales(scales: Any) -> list[float]:

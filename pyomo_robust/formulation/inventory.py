@@ -67,16 +67,21 @@ def undiscretised(model: BlockData) -> list[Component]:
     return list(model.component_objects(ctypes, active=True)) if ctypes else []
 
 
-def take_inventory(model: BlockData) -> Inventory:
-    """The parts of a model that make up its robust problem."""
+def take_inventory(model: BlockData, disjuncts: list[BlockData] | None = None) -> Inventory:
+    """The parts of a model that make up its robust problem, and those of these disjuncts.
+
+    Without the list, a disjunct is an error.
+    """
     check_is_model(model)
-    _check_ctypes(model)
+    blocks = [model, *(disjuncts or ())]
+    for block in blocks:
+        _check_ctypes(block, () if disjuncts is None else (Disjunct, Disjunction))
     objectives = list(model.component_data_objects(Objective, active=True))
     if len(objectives) > 1:
         raise RobustModelError(
             f"The objectives {names(objectives)} are all active. Deactivate all but one."
         )
-    constraints = list(model.component_data_objects(Constraint, active=True))
+    constraints = [c for b in blocks for c in b.component_data_objects(Constraint, active=True)]
     robust = [c for c in constraints if isinstance(c, RobustConstraintData)]
     marks = [c for c in robust if isinstance(c, Marks)]
     if marks:
@@ -86,8 +91,8 @@ def take_inventory(model: BlockData) -> Inventory:
         robust=[c for c in robust if not isinstance(c, Marks)],
         objective=objectives[0] if objectives else None,
         marks=marks,
-        decisions=list(model.component_objects(Decisions, active=True)),
-        adjustables=list(model.component_objects(Adjustable, active=True)),
+        decisions=[c for b in blocks for c in b.component_objects(Decisions, active=True)],
+        adjustables=[c for b in blocks for c in b.component_objects(Adjustable, active=True)],
         models=[model, *(others := list(_other_models(model)))],
     )
     if not marks:
@@ -140,14 +145,14 @@ def has_choices(model: BlockData) -> bool:
     return any(True for _ in model.component_data_objects((Disjunct, Disjunction), active=True))
 
 
-def _check_ctypes(model: BlockData) -> None:
+def _check_ctypes(model: BlockData, allowed: tuple[type, ...]) -> None:
     if pending := undiscretised(model):
         raise RobustModelError(
             f"{names(pending)} is not discretised. Apply 'dae.collocation' or "
             "'dae.finite_difference' first."
         )
     for ctype in sorted(model.collect_ctypes(True), key=lambda c: c.__name__):
-        if ctype in (Block, Constraint, Objective, Suffix, Var):
+        if ctype in (Block, Constraint, Objective, Suffix, Var, *allowed):
             continue
         if issubclass(ctype, ActiveComponent):
             if found := list(model.component_data_objects(ctype, active=True)):

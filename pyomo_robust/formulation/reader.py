@@ -19,7 +19,7 @@ from pyomo_robust.formulation import checks
 from pyomo_robust.formulation.absolute import remove_abs
 from pyomo_robust.formulation.checks import warn_of_unmarked
 from pyomo_robust.formulation.equalities import EqualityReader
-from pyomo_robust.formulation.inventory import is_inside, take_inventory
+from pyomo_robust.formulation.inventory import Inventory, is_inside, take_inventory
 from pyomo_robust.formulation.marking import Marking
 from pyomo_robust.formulation.memory import compile_model, compile_rows
 from pyomo_robust.formulation.other_tools import check_borrowed, check_other_tools
@@ -39,18 +39,17 @@ from pyomo_robust.modeling.stages import Adjustable
 __all__ = ["formulate", "warn_of_unmarked"]
 
 
-def formulate(model: BlockData) -> Formulation:
+def formulate(model: BlockData, inventory: Inventory | None = None) -> Formulation:
     """The robust problem that a model stands for. Raises `RobustModelError` if there is none."""
     with PauseGC():  # as in Pyomo's writers: nothing made here is garbage
-        return _Reader(model).read()
+        return _Reader(model, inventory or take_inventory(model)).read()
 
 
 class _Reader:
     """One reading of one model. `rows` and `program` grow as it goes."""
 
-    def __init__(self, model: BlockData) -> None:
-        self.model = model
-        self.inventory = take_inventory(model)
+    def __init__(self, model: BlockData, inventory: Inventory) -> None:
+        self.model, self.inventory = model, inventory
         self.marking = Marking(self.inventory)
         self.params = self.marking.params
         checks.check_belongs(self.params, self.inventory.models, "An uncertainty set")

@@ -11,6 +11,7 @@ from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import survey_all
 from pyomo_robust.parallel import Pool
 from pyomo_robust.scbp.ending import Solution
+from pyomo_robust.solver.finite.program import generic, scales_for
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.report import RobustResults
 from pyomo_robust.solver.run import check_in_time, variable_slots
@@ -23,10 +24,11 @@ class Check:
 
     solution: Solution
     violation: float
+    relative_violation: float  # the same, with each small row scaled up
 
     def passes(self, options: Options) -> bool:
         """Whether the design is feasible, with the guarantee that was asked for."""
-        if not self.violation <= options.feasibility_tol:
+        if not self.relative_violation <= options.feasibility_tol:
             return False
         return options.guarantee != "proved" or all(
             each.guarantee == "proved" for each in RobustResults(self.solution.surveys).values()
@@ -51,8 +53,17 @@ def check(
         return None
     is_objective = np.array([row.is_objective for row in formulation.rows], dtype=bool)
     is_equality = np.array([row.is_equality for row in formulation.rows], dtype=bool)
-    violation = np.where(is_equality, np.abs(worst), worst)[~is_objective].max(initial=0.0)
+    excess = np.where(is_objective, 0.0, np.where(is_equality, np.abs(worst), worst))
+    relative = excess * _row_scales(formulation, problem.values)
     objective = float(worst[is_objective].max()) if is_objective.any() else 0.0
     solution = Solution(problem.values, objective, surveys, None, None, "")
     check_in_time(solution, clock)
-    return Check(solution, float(violation))
+    return Check(solution, float(excess.max(initial=0.0)), float(relative.max(initial=0.0)))
+
+
+def _row_scales(formulation: Formulation, values: np.ndarray) -> np.ndarray:
+    """A row is small only if it stays so with the variables near 1, within their bounds."""
+    moved, walker = values.copy(), formulation.walker
+    moved[walker.slots_of(formulation.states)] = 1.0
+    moved[walker.slots_of(formulation.decisions)] = generic(formulation.lower, formulation.upper)
+    return scales_for(Functions(formulation.row_program), values, moved)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_robust.counterpart.route import solve_directly
+from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.solver.check import check
@@ -24,7 +25,10 @@ def solve_counterpart(
     if not options.max_iter:
         return None
     with PauseGC():
-        direct = solve_directly(formulation, options.subsolver, clock.left())
+        try:
+            direct = solve_directly(formulation, options.subsolver, clock.left())
+        except RobustModelError:  # integers and cones, and no solver for both is installed
+            return None
     if direct is None:
         return None
     if direct.status == "time_limit":

@@ -25,10 +25,13 @@ class Loader(SolutionLoader):
     It holds numbers and the model's own components, and nothing of the solver.
     """
 
-    def __init__(self, formulation: Formulation, solution: Solution) -> None:
+    def __init__(
+        self, formulation: Formulation, solution: Solution, indicators: ComponentMap
+    ) -> None:
         self._pyomo_model = formulation.model
         ours = {id(c) for rule in formulation.rules for c in rule.coefficients}
         ours |= {id(epigraph.variable) for epigraph in formulation.epigraphs}
+        ours |= set(map(id, indicators))
         self.variables = [
             v for v in formulation.decisions if id(v) not in ours
         ] + formulation.states
@@ -36,7 +39,8 @@ class Loader(SolutionLoader):
         def read(variables: Sequence[VarData]) -> list[float]:
             return (solution.values[formulation.walker.slots_of(variables)] + 0.0).tolist()
 
-        self.values = read(self.variables)
+        self.values = read(self.variables) + list(indicators.values())
+        self.variables += indicators
         self._rules = [(r.component, fitted(r, read(r.coefficients))) for r in formulation.rules]
         self.rules = ComponentMap((rule.variable, rule) for _, rule in self._rules)
         self._duals = None if solution.multipliers is None else _duals(formulation, solution)

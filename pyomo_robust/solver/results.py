@@ -39,7 +39,7 @@ def results_of(run: "Run") -> ScbpResults:
         results.solution_loader = NoSolutionSolutionLoader(formulation.model, run.message)
     else:
         results.solution_status = SolutionStatus["optimal" if run.is_optimal else "feasible"]
-        results.solution_loader = loader = Loader(formulation, run.solution)
+        results.solution_loader = loader = Loader(formulation, run.solution, run.indicators)
         results.incumbent_objective = formulation.sense * run.cost
         results.rules = loader.rules
     return results

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.formulation.problem import Formulation
+from pyomo_robust.solver.bracket.search import search_globally
 from pyomo_robust.solver.direct import solve_counterpart
+from pyomo_robust.solver.integer.search import search_integers
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.run import Route, Run
 from pyomo_robust.solver.starts import from_starts
@@ -21,10 +22,8 @@ def best_route(formulation: Formulation, options: Options, clock: Clock) -> Rout
         run := (yield from solve_counterpart(formulation, options, clock))
     ):
         return run
+    if options.optimality == "global":
+        return (yield from search_globally(formulation, options, clock))
     if discrete:
-        raise RobustModelError(
-            f"{names(discrete)} is discrete, and that needs a model whose exact counterpart is "
-            "linear or conic: affine in the uncertainty, convex, and without lambda_bar. Fix the "
-            "variable, or make it continuous."
-        )
+        return (yield from search_integers(formulation, options, clock))
     return (yield from from_starts(formulation, options, clock))

@@ -9,6 +9,7 @@ from functools import cached_property
 from math import inf
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.formulation.problem import Formulation
@@ -18,10 +19,10 @@ from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.scbp.loop import scbp
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.report import RobustResults
+from pyomo_robust.solver.wording import shown
 from pyomo_robust.status import Clock, Condition, Stop
 
 OPTIMAL = Condition.convergenceCriteriaSatisfied
-TIE = 1e-6  # two costs that differ by less, relatively, are the same
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class Run:
     solution: Solution | None = None
     history: list[Iteration] = field(default_factory=list)
     bound: float = -inf
+    indicators: ComponentMap = field(default_factory=ComponentMap)  # of the disjuncts
 
     @property
     def is_optimal(self) -> bool:
@@ -53,11 +55,6 @@ class Run:
         return inf if self.solution is None else self.solution.objective
 
     @property
-    def cutoff(self) -> float:
-        """What another design must cost less than, to be better."""
-        return inf if self.solution is None else self.cost - TIE * abs(self.cost)
-
-    @property
     def point(self) -> np.ndarray:
         """The design's decisions, and then its nominal states."""
         assert self.solution
@@ -70,6 +67,12 @@ class Run:
     def verdict(self) -> str:
         """The message, and what the robust bounds rest on."""
         return f"{self.message} {self.robust.verdict()}".strip()
+
+    def bracket(self) -> str:
+        """A sentence with both bounds on the user's objective."""
+        sense = self.formulation.sense
+        lower, upper = [shown(sense * self.bound), shown(sense * self.cost)][::sense]
+        return f"The optimum has the lower bound {lower} and the upper bound {upper}."
 
     def adding(self, sentence: str) -> "Run":
         """The same run, with a longer message."""

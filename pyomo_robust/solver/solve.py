@@ -1,21 +1,24 @@
 """One solve, from a Pyomo model to a `Run`. Nothing here changes the model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from logging import Logger
 from typing import TextIO
 
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
+from pyomo_robust.formulation.inventory import has_choices
 from pyomo_robust.formulation.reader import warn_of_unmarked
 from pyomo_robust.numerics.context import numerics
 from pyomo_robust.scbp.history import Iteration
+from pyomo_robust.solver.disjunctions.search import Disjunctions
 from pyomo_robust.solver.log import opened_log
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.progress import progress_line
 from pyomo_robust.solver.routes import best_route
-from pyomo_robust.solver.run import Run
+from pyomo_robust.solver.run import Route, Run
 from pyomo_robust.status import Clock, Condition, Stop
 from pyomo_robust.subsolvers import choose
 from pyomo_robust.transforms.overestimate import Overestimate
@@ -28,14 +31,22 @@ class Solve:
         self.options, self.clock = options, clock
         if options.subsolver is not None:
             choose(options.subsolver)  # a wrong one is an error even where it is not needed
-        with PauseGC():  # as in Pyomo's writers: nothing made here is garbage
+        self._route: Callable[[Clock], Route]
+        if isinstance(model, BlockData) and has_choices(model):
+            disjunctions = Disjunctions(model, options)
+            self.formulation, self._route = disjunctions.formulation, disjunctions.search
+        else:
             self.formulation = Overestimate().lower_levels(model)
-        warn_of_unmarked(self.formulation)
+            self._route = partial(best_route, self.formulation, options)
+            warn_of_unmarked(self.formulation)
         self.run = Run(self.formulation, Condition.unknown, "The solve has not ended.")
 
-    def __iter__(self) -> Iterator[Iteration | str]:
+    def __iter__(self) -> Generator[Iteration | str, None, None]:
         clock = self.clock or Clock(self.options.time_limit)
-        route = best_route(self.formulation, self.options, clock)
+        with closing(self._route(clock)) as route:  # so that an interrupted route tidies up at once
+            yield from self._follow(route, clock)
+
+    def _follow(self, route: Route, clock: Clock) -> Iterator[Iteration | str]:
         while True:
             try:
                 with numerics(), clock.running():  # not across a yield, into the caller's code
@@ -56,8 +67,9 @@ def solve(model: BlockData, options: Options, tee: Sequence[TextIO | Logger]) ->
     with opened_log(tee, options.logfile) as log, progress_line(progress, clock) as show:
         solving = Solve(model, options, clock)
         log.header(solving.formulation)
-        for event in solving:
-            log.event(event)
-            show(event)
+        with closing(iter(solving)) as events:
+            for event in events:
+                log.event(event)
+                show(event)
         log.ending(solving.run, clock.elapsed)
     return solving.run

@@ -50,9 +50,9 @@ def _second_run(first: Run, options: Options, clock: Clock) -> Route:
     nominal = Relaxation(formulation, nominal=True)
     if first.is_optimal and _is_convex(nominal):
         return first
-    optimum = _solved(nominal)
+    optimum, cutoff = _solved(nominal), nominal.program.cutoff(first.cost)
     # Robustness has its price, so a nominal optimum that is no cheaper is not worth following.
-    if not optimum.is_solved or optimum.cost >= first.cutoff:
+    if not optimum.is_solved or optimum.cost >= cutoff:
         return first
     try:
         point = on_given_branch(formulation, nominal.point(optimum.x), options)
@@ -64,13 +64,13 @@ def _second_run(first: Run, options: Options, clock: Clock) -> Route:
     def is_futile(step: Iteration) -> bool:
         if not first.is_optimal:
             return False
-        is_worse = formulation.sense * step.objective >= first.cutoff
+        is_worse = formulation.sense * step.objective >= cutoff
         x = np.array(list(step.decisions.values()))
         return (is_worse and step.kkt <= SETTLED) or _is_near(x, first)
 
     yield "A second run, from the nominal optimum:"
     second = yield from iterate(formulation, options, clock, point, is_futile)
-    if second.is_optimal and second.cost < first.cutoff:
+    if second.is_optimal and second.cost < cutoff:
         return second.adding("The start from the nominal optimum gave the better design.")
     yield "It gives no better design, so the first run stands."
     return first

@@ -227,17 +227,6 @@ def test_integer_decisions_are_not_relaxed(options):
         assert m.x.value == 2
 
 
-def test_integer_decisions_in_a_nonlinear_model_are_refused_until_fixed():
-    m = tank()
-    m.n = pyo.Var(within=pyo.Binary)
-    m.limit.set_value(pyo.exp(m.y - 6) <= m.n)
-    ro.robustify(m, m.U, decisions=[m.x, m.n])
-    refused(m, lambda: solve(m), "'n'", "discrete")
-    m.n.fix(1)
-    solve(m)
-    assert m.x.value == near(2)
-
-
 def huge_set(m):
     m.q = pyo.Param(pyo.RangeSet(10**9), default=0, mutable=True)
     return lambda: ro.robustify(m, ro.Ball(m.q))

@@ -6,6 +6,7 @@ from typing import Literal
 import casadi
 import numpy as np
 
+from pyomo_robust.evaluation.external import raise_what_callbacks_met
 from pyomo_robust.evaluation.functions import _BUILDING
 from pyomo_robust.solver.finite.program import FiniteProgram
 from pyomo_robust.status import time_left
@@ -52,7 +53,9 @@ class Ipopt:
             x = casadi.MX.sym("x", len(program.slots))
             outputs = _outputs(program, [kernel.function for kernel in kernels], x) * scales
             problem = {"x": x, "f": outputs[0], "g": outputs[1:, 0]}
-            expand = program.program.work <= MOST_TO_EXPAND
+            expand = program.program.work <= MOST_TO_EXPAND and not any(
+                k.calls_out for k in kernels
+            )
             own = _QUIET | {"expand": expand, "ipopt": settings}
             self._solver = casadi.nlpsol("finite", "ipopt", problem, own)
 
@@ -68,6 +71,7 @@ class Ipopt:
             lbg=np.where(is_idle, -np.inf, self._lowest),
             ubg=np.where(is_idle, np.inf, 0.0),
         )
+        raise_what_callbacks_met()
         time_left()
         stats = self._solver.stats()
         x = np.clip(found["x"].full().ravel(), lower, upper)

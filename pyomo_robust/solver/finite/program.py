@@ -13,6 +13,7 @@ from pyomo_robust.evaluation.tape import Program
 GOLDEN = 0.6180339887  # its multiples are spread evenly between the integers
 WHOLE = 1e-6  # a number this close to an integer counts as one
 SLACK, ROUNDING = 1e-6, 1e-12  # what a constraint may be missed by: plainly, and of its terms
+TIE = 1e-6  # two costs that differ by less, relatively, are the same
 SMALL = 1e-2  # an output whose terms are smaller is scaled up, since solvers' tolerances are fixed
 
 
@@ -56,9 +57,8 @@ class FiniteProgram:
     @cached_property
     def scales(self) -> np.ndarray:
         """For each output, a factor that makes its terms no smaller than about 1."""
-        points = (self.start(), self.start(np.full(len(self.slots), np.nan)))
-        sizes = np.maximum(*(self.functions.magnitudes(self.at(x)) for x in points))
-        return 1 / np.where((sizes > 0) & (sizes < SMALL), sizes, 1.0)
+        points = (self.start(), generic(self.lower, self.upper))
+        return scales_for(self.functions, *map(self.at, points))
 
     @cached_property
     def linear(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
@@ -79,6 +79,10 @@ class FiniteProgram:
         slopes = self._matrix(functions.jacobian(values), *functions.jacobian_pattern())
         return functions(values), slopes
 
+    def cutoff(self, cost: float) -> float:
+        """What a design must cost less than, to be better than one with this cost."""
+        return cost - TIE * max(abs(cost), 1 / self.scales[0]) if np.isfinite(cost) else cost
+
     def violated(self, x: np.ndarray) -> np.ndarray:
         """A mask of the constraints that fail at x, or are undefined there."""
         values = self.at(x)
@@ -89,15 +93,10 @@ class FiniteProgram:
         return failing
 
     def start(self, x: np.ndarray | None = None) -> np.ndarray:
-        """x, or the program's own start, within the bounds and with its gaps filled.
-
-        The filling is near 1, where logarithms exist, and uneven, so that no difference is zero.
-        """
+        """x, or the program's own start, within the bounds and with its gaps filled."""
         x = self.values[self.slots] if x is None else x
-        margin = np.minimum((self.upper - self.lower) / 2, 1.0)
-        guess = np.clip(1.0, self.lower + margin, self.upper - margin)
-        guess += 0.01 * margin * (np.arange(len(x)) * GOLDEN % 1)
-        return np.clip(np.where(np.isnan(x), guess, x), self.lower, self.upper)
+        filled = np.where(np.isnan(x), generic(self.lower, self.upper), x)
+        return np.clip(filled, self.lower, self.upper)
 
     def with_bounds_for_rows(self) -> "FiniteProgram":
         """The same program, in which each linear inequality in one variable is a bound.
@@ -140,3 +139,16 @@ def rounded_inward(
         np.where(is_integer, np.ceil(lower - WHOLE), lower),
         np.where(is_integer, np.floor(upper + WHOLE), upper),
     )
+
+
+def generic(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """A point of the box near 1, where logarithms exist, and uneven, so that no difference is 0."""
+    margin = np.minimum((upper - lower) / 2, 1.0)
+    unevenness = 0.01 * margin * (np.arange(len(lower)) * GOLDEN % 1)
+    return np.clip(1.0, lower + margin, upper - margin) + unevenness
+
+
+def scales_for(functions: Functions, *points: np.ndarray) -> np.ndarray:
+    """For each output, 1, or the reciprocal of its terms' size if that is small at all points."""
+    sizes = np.max([functions.magnitudes(values) for values in points], axis=0)
+    return 1 / np.where((sizes > 0) & (sizes < SMALL), sizes, 1.0)

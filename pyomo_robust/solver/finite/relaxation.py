@@ -10,12 +10,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 from pyomo.core import Param
+from scipy.sparse.linalg import lsqr
 
 from pyomo_robust import geometry
 from pyomo_robust.evaluation.tape import Group, Program, Tape
 from pyomo_robust.evaluation.walker import number_of
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.geometry.region import Piece
+from pyomo_robust.geometry.region import Piece, Region
 from pyomo_robust.modeling.values import assign, keeping_values
 from pyomo_robust.scbp.ending import Solution
 from pyomo_robust.solver.finite.program import FiniteProgram
@@ -33,7 +34,7 @@ _NEGATED = Tape((True,), (("neg", (0,), None),))
 
 @dataclass(eq=False)
 class _Family:
-    """The rows of one set. `motions` has w - (shift + stretch · place) for each piece that moves."""
+    """The rows of one set. `motions` has w - (shift + stretch · place) for pieces that move."""
 
     pieces: tuple[Piece, ...]
     params: np.ndarray
@@ -43,7 +44,7 @@ class _Family:
 
 
 class Relaxation:
-    """It starts with one point of each set or, if `nominal`, with the nominal point instead.
+    """It starts with one point of each set. With `nominal`, that is the nominal point in any case.
 
     Its variables begin with the decisions and the nominal states. New ones are added at the end.
     """
@@ -68,8 +69,11 @@ class Relaxation:
         self._add_rows([k for k, row in enumerate(rows) if nominal or not row.pieces], everything)
         self._add_outputs(formulation.equation_program, everything, True)
         for family in self._families.values():
-            region = family.pieces[0].region
-            self._add_point(family, 0, geometry.point(region, region.inside), family.rows)
+            w, region = np.array([self._values[k] for k in family.params]), family.pieces[0].region
+            if not family.motions and _point_of(region, w) is not None:
+                self._add_rows(self._new_rows(family, 0, w, family.rows), everything)
+            else:
+                self._add_point(family, 0, geometry.point(region, region.inside), family.rows)
 
     @property
     def program(self) -> FiniteProgram:
@@ -154,9 +158,7 @@ class Relaxation:
                         for part in (piece.shift, piece.stretch)
                     )
                 place = np.where(stretch != 0, (w - shift) / stretch, region.center)
-            t = np.linalg.lstsq(region.dense, place - region.center, rcond=None)[0]
-            found = geometry.point(region, t)
-            if np.allclose(found, place) and (not len(t) or geometry.contains(region, t, INSIDE)):
+            if (found := _point_of(region, place)) is not None:
                 return number, found
         return None
 
@@ -253,3 +255,11 @@ class Relaxation:
             is_integer=np.array(is_integer + [False] * rest, dtype=bool),
             is_equality=np.array(self._is_equality),
         )
+
+
+def _point_of(region: Region, w: np.ndarray) -> np.ndarray | None:
+    """w, cleared of rounding error, if it is evidently in the region."""
+    t = lsqr(region.matrix, w - region.center, atol=0, btol=0)[0] if region.dim else np.zeros(0)
+    found = geometry.point(region, t)
+    is_same = (np.abs(found - w) <= INSIDE * (region.upper - region.lower)).all()
+    return found if is_same and (not len(t) or geometry.contains(region, t, INSIDE)) else None

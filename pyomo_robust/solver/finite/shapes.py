@@ -6,7 +6,7 @@ own domains, as in `-log(x)`. The ranges are not rounded outward, so no proof ma
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -175,7 +175,7 @@ _RULES = _Rules(
 
 
 def shapes(program: Program, low: np.ndarray, high: np.ndarray, variables: np.ndarray) -> Shape:
-    """The shape of each output in the slots `variables`, with all slots between `low` and `high`."""
+    """Each output's shape in the slots `variables`, with all slots between `low` and `high`."""
     is_constant = np.ones(len(low), dtype=bool)
     is_constant[variables] = False
     total = Shape(*np.zeros((2, program.size)), *np.ones((3, program.size), dtype=bool))
@@ -187,3 +187,34 @@ def shapes(program: Program, low: np.ndarray, high: np.ndarray, variables: np.nd
                 join = np.logical_and if part.dtype == bool else np.add
                 join.at(part, group.rows, getattr(term, name))
     return _shape(total.low, total.high, total.is_convex, total.is_concave, total.is_constant)
+
+
+def are_defined(program: Program, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """A mask of the outputs that certainly have a value wherever the slots are in their ranges."""
+    defined = np.ones(program.size, dtype=bool)
+
+    def checked(name: str, rows: np.ndarray, *arguments: Shape) -> Shape:
+        defined[rows[~(_is_in_domain(name, *arguments) & np.ones(len(rows), dtype=bool))]] = False
+        return _RULES[name](*arguments)
+
+    with np.errstate(all="ignore"):
+        for group in program.groups:
+            rules = {name: partial(checked, name, group.rows) for name, *_ in group.tape.operations}
+            varies = np.zeros(len(group.rows), dtype=bool)
+            group.tape.run(
+                [_shape(low[k], high[k], True, True, varies) for k in group.slots.T], rules
+            )
+    return defined
+
+
+def _is_in_domain(name: str, a: Shape, *others: Shape | float) -> Mask:
+    b = others[0] if others else None
+    if name == "div" and isinstance(b, Shape):
+        return (b.low > 0) | (b.high < 0)
+    if name in ("pow", "powc"):
+        least, most = (b.low, b.high) if isinstance(b, Shape) else (b, b)
+        is_whole = (least == most) & (np.mod(least, 1) == 0)
+        return (a.low > 0) | (least > 0) & (is_whole | (a.low == 0)) | is_whole & (a.high < 0)
+    if name in ("log", "log10", "sqrt"):
+        return a.low >= 0 if name == "sqrt" else a.low > 0
+    return name in _RULES

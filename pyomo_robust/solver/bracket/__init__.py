@@ -1,0 +1,1 @@
+"""`optimality="global"`: a global solver's bound from below, and robust designs from above."""
