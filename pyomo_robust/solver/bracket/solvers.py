@@ -11,7 +11,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.subsolvers import choose
-from pyomo_robust.subsolvers.choice import _silence
+from pyomo_robust.subsolvers.quiet import silence
 
 # Each short name, the package behind it, and Pyomo's interface to that. The first is preferred.
 _KNOWN = {"scip": ("pyscipopt", "scip_direct"), "gurobi": ("gurobipy", "gurobi_direct_minlp")}
@@ -67,7 +67,7 @@ class GlobalSolver:
     ) -> Reply:
         """Minimise, in silence. A failure of the solver comes back as the ending."""
         try:
-            with _silence():
+            with silence():
                 if isinstance(self.solver, SolverBase):
                     ending, bound = self._solve_new(model, gap, limit, finely)
                 else:
