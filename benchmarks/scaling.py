@@ -47,7 +47,7 @@ def main(family: str, largest: int, file: str) -> None:
         axes.loglog(list(seconds), list(seconds.values()), label=name, **style)
     axes.set(xlabel=f"Robust constraints in the model '{family}'", ylabel="Processor time (s)")
     axes.grid(alpha=0.3)
-    axes.legend(frameon=False)
+    figure.legend(loc="outside upper center", frameon=False)
     figure.savefig(file, dpi=130)
 
 
