@@ -13,7 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.evaluation.states import RESIDUAL, TOLERANCE, Chord
+from pyomo_robust.evaluation.states import TOLERANCE, Chord
 from pyomo_robust.numerics.lu import DenseLU
 from pyomo_robust.status import time_left
 
@@ -92,7 +92,7 @@ def follow_batch(
     """
     reached = start.correct(batch, tolerance, BATCH_RATE)
     if reached.any():
-        reached[reached] = start.system.holds(batch[reached], RESIDUAL * tolerance)
+        reached[reached] = start.confirms(batch[reached], tolerance)
     if reached.any():
         reached[reached] = joined(start, start, batch[reached], tangents[reached], tolerance)
     return reached
@@ -156,7 +156,7 @@ def _correct(start: Chord, values: np.ndarray, tangent: np.ndarray) -> None:
     """Solve predicted states in place. Raises unless they continue those of `start`."""
     system, end = start.system, start
     converged = start.correct(values[None], TOLERANCE)[0]
-    if not (converged and system.holds(values, RESIDUAL * TOLERANCE)):
+    if not (converged and start.confirms(values[None], TOLERANCE)[0]):
         end = system.newton(values, TOLERANCE, FACTORS_IN_A_STEP, damped=False)
     if not continues(start, end, values, tangent):
         raise EvaluationError("the states may have left their branch")

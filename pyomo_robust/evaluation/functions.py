@@ -129,7 +129,10 @@ class _Shape:
         output = self.tape.run(casadi.vertsplit(self.inputs * ones[:count]), rules)
         slopes = casadi.gradient(output, ones)
         terms = casadi.substitute(slopes, ones, self.symbols.ones(ones.shape))
-        return casadi.densify(casadi.sum1(casadi.fmax(casadi.fabs(terms), 0)))  # fmax drops NaN
+        sizes = casadi.fabs(terms)
+        if not rules.keys() <= {"add", "sub", "mul", "neg"}:
+            sizes = casadi.fmax(sizes, 0)  # which is slow, but drops the NaN of an infinite slope
+        return casadi.densify(casadi.sum1(sizes))
 
 
 _shape = lru_cache(maxsize=1024)(_Shape)

@@ -5,13 +5,14 @@ state itself, and a residual against the terms of its equation.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Program
-from pyomo_robust.numerics.lu import Factorizer, Factors, blocks
+from pyomo_robust.numerics.lu import Factorizer, Factors, Pattern, blocks
 from pyomo_robust.status import time_left
 
 TOLERANCE = 1e-11  # on the relative size of a step
@@ -40,6 +41,11 @@ class StateSystem:
         self.pattern = self.rows[self.in_states], self.column[self.read[self.in_states]]
         self.factorizer = Factorizer(*self.pattern, len(slots))
         self.noise = NOISE if program.using("external").any() else ROUNDING
+
+    @cached_property
+    def by_states(self) -> Pattern:
+        """The pattern of h_y."""
+        return Pattern(*self.pattern, (len(self.slots),) * 2)
 
     @cached_property
     def blocks(self) -> np.ndarray:
@@ -117,7 +123,7 @@ class StateSystem:
             converged = bool(chord.correct(values[None], tolerance)[0])
             # Factors from afar can make a step look short. Those from the solution itself cannot,
             # which settles equations whose terms all vanish there.
-            if converged and (converged_before or self.holds(values, RESIDUAL * tolerance)):
+            if converged and (converged_before or chord.confirms(values[None], tolerance)[0]):
                 return chord
             converged_before = converged
             if not converged and np.array_equal(values[self.slots], chord.values[self.slots]):
@@ -179,6 +185,24 @@ class Chord:
     def tangent(self, change: np.ndarray) -> np.ndarray:
         """How the states move, to first order, with this change in the other values."""
         return -finite(self.lu.solve(self.slopes(change)[:, None])[:, 0])
+
+    @cached_property
+    def _sizes_of_slopes(self) -> Any:
+        system = self.system
+        return system.by_states.matrix(np.abs(self.jacobian[system.in_states]))
+
+    def confirms(self, batch: np.ndarray, tolerance: float) -> np.ndarray:
+        """A mask of the rows, solved by these factors, whose residuals are small as well.
+
+        Since the factors served, their slopes tell the size of the states' terms. That mostly
+        suffices, and is cheaper than the size of all terms.
+        """
+        system, allowed = self.system, RESIDUAL * tolerance
+        terms = (self._sizes_of_slopes @ np.abs(batch[:, system.slots]).T).T
+        holds = (np.abs(system.functions(batch)) <= allowed * terms + TINY).all(axis=1)
+        if not holds.all():
+            holds[~holds] = system.holds(batch[~holds], allowed)
+        return holds
 
     def step(self, batch: np.ndarray) -> np.ndarray:
         """What to subtract from the states in each row; NaN where an equation is undefined."""
