@@ -136,7 +136,7 @@ class _Shape:
 
 
 _shape = lru_cache(maxsize=1024)(_Shape)
-_BUILDING = threading.Lock()  # CasADi's symbolic layer is not thread-safe
+BUILDING = threading.Lock()  # CasADi's symbolic layer is not thread-safe
 
 
 class Functions:
@@ -158,7 +158,7 @@ class Functions:
     def kernels(self, order: int) -> list[_Kernel]:
         """For each group, the kernel of its derivative of this order."""
         if order not in self._kernels:
-            with _BUILDING:
+            with BUILDING:
                 shapes = [_shape(group.tape) for group in self.program.groups]
                 self._kernels[order] = [s.kernels.get(order) or s.build(order) for s in shapes]
         return self._kernels[order]

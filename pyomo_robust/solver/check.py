@@ -11,11 +11,12 @@ from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import survey_all
 from pyomo_robust.parallel import Pool
 from pyomo_robust.scbp.ending import Solution
-from pyomo_robust.solver.finite.program import generic, scales_for
+from pyomo_robust.solver.finite.program import scales_for
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.report import RobustResults
 from pyomo_robust.solver.run import check_in_time, variable_slots
 from pyomo_robust.status import Clock
+from pyomo_robust.subsolvers.nonlinear import generic
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,7 @@
 import numpy as np
 
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.solver.bracket.search import search_globally
 from pyomo_robust.solver.direct import solve_counterpart
-from pyomo_robust.solver.integer.search import search_integers
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.run import Route, Run
 from pyomo_robust.solver.starts import from_starts
@@ -23,7 +21,11 @@ def best_route(formulation: Formulation, options: Options, clock: Clock) -> Rout
     ):
         return run
     if options.optimality == "global":
+        from pyomo_robust.solver.bracket.search import search_globally
+
         return (yield from search_globally(formulation, options, clock))
     if discrete:
+        from pyomo_robust.solver.integer.search import search_integers  # it loads HiGHS
+
         return (yield from search_integers(formulation, options, clock))
     return (yield from from_starts(formulation, options, clock))

@@ -11,6 +11,8 @@ from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.walker import Unsupported, Walker
 from pyomo_robust.subsolvers.embedded import active_parts, continuous_bounds
 
+GOLDEN = 0.618034  # its multiples are spread evenly between the integers
+
 
 class NonlinearProgram:
     """Minimise output 0 of `program`, with bounds on its other outputs and on the variables."""
@@ -32,7 +34,8 @@ class NonlinearProgram:
         self.row_bounds = _bounds([(lower, upper) for lower, _, upper in relations])
         self.bounds = _bounds([continuous_bounds(variable) for variable in self.variables])
         self.values = walker.values()
-        self.values[self.slots] = _start(self.values[self.slots], *self.bounds)
+        given = self.values[self.slots]
+        self.values[self.slots] = np.where(np.isnan(given), generic(*self.bounds), given)
         for slot in np.flatnonzero(np.isnan(self.values)):
             name = getattr(walker.leaves[slot], "name", "A coefficient")
             raise IncompatibleModelError(f"'{name}' has no value, or is NaN. Give it a number.")
@@ -48,7 +51,7 @@ class NonlinearProgram:
     def solve(self, options: Mapping[str, Any]) -> tuple[str, dict[str, np.ndarray]]:
         """Ipopt's ending, and CasADi's solution."""
         x = casadi.MX.sym("x", len(self.slots))
-        outputs = self._outputs(x)
+        outputs = symbolic(Functions(self.program), self.values, self.slots, x)
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         problem = {"x": x, "f": outputs[0], "g": outputs[1:, 0]}
         solver = casadi.nlpsol("nlp", "ipopt", problem, {**quiet, "ipopt": dict(options)})
@@ -61,20 +64,22 @@ class NonlinearProgram:
         )
         return solver.stats()["return_status"], {k: v.full().ravel() for k, v in solution.items()}
 
-    def _outputs(self, x: Any) -> Any:
-        """The program as one mapped call for each expression shape."""
-        values = casadi.MX(casadi.DM(self.values))
-        values[self.slots.tolist()] = x
-        outputs = casadi.MX.zeros(self.program.size)
-        for group, kernel in zip(self.program.groups, Functions(self.program).kernels(0)):
-            count, width = group.slots.shape
-            inputs = casadi.reshape(values[group.slots.ravel().tolist()], width, count)
-            terms = kernel.function.map(count)(inputs)
-            pattern = casadi.Sparsity(
-                self.program.size, count, list(range(count + 1)), group.rows.tolist()
-            )
-            outputs += casadi.mtimes(casadi.DM(pattern, 1.0), terms.T)
-        return outputs
+
+def symbolic(
+    functions: Functions, constants: np.ndarray, slots: np.ndarray, x: casadi.MX
+) -> casadi.MX:
+    """The outputs with x in these slots, as one mapped call for each expression shape."""
+    size = functions.size
+    values = casadi.MX(casadi.DM(constants))
+    values[slots.tolist()] = x
+    outputs = casadi.MX.zeros(size)
+    for group, kernel in zip(functions.program.groups, functions.kernels(0)):
+        count, width = group.slots.shape
+        inputs = casadi.reshape(values[group.slots.ravel().tolist()], width, count)
+        terms = kernel.function.map(count)(inputs)
+        pattern = casadi.Sparsity(size, count, list(range(count + 1)), group.rows.tolist())
+        outputs += casadi.mtimes(casadi.DM(pattern, 1.0), terms.T)
+    return casadi.densify(outputs)
 
 
 def _bounds(pairs: Sequence[tuple[Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
@@ -84,12 +89,8 @@ def _bounds(pairs: Sequence[tuple[Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _start(given: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Fill in missing values: near 1, where logarithms and quotients exist, and inside the bounds.
-
-    The values differ a little, so that a difference of two of them is not zero either.
-    """
+def generic(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """A point of the box near 1, where logarithms exist, and uneven, so that no difference is 0."""
     margin = np.minimum((upper - lower) / 2, 1.0)
-    guess = np.clip(1.0, lower + margin, upper - margin)
-    spread = np.arange(len(given)) * 0.618034 % 1
-    return np.where(np.isnan(given), guess + 0.01 * margin * spread, given)
+    unevenness = 0.01 * margin * (np.arange(len(lower)) * GOLDEN % 1)
+    return np.clip(1.0, lower + margin, upper - margin) + unevenness

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from importlib.util import find_spec
-from math import inf, isnan
+from math import inf
 
 import numpy as np
 import pyomo.environ as pyo
@@ -76,9 +76,9 @@ class GlobalSolver:
             return Reply(f"error ({error})")
         if ending == "interrupted":  # the solver has caught Ctrl-C
             raise KeyboardInterrupt
-        is_finite = bound is not None and not isnan(bound) and abs(bound) < _INFINITE
+        bound = bound if bound is not None and abs(bound) < _INFINITE else -inf
         x = np.array([variable.value for variable in model.x.values()], dtype=float)
-        return Reply(ending, bound if is_finite else -inf, None if np.isnan(x).all() else x)
+        return Reply(ending, bound, None if np.isnan(x).all() else x)
 
     def _solve_new(
         self, model: pyo.ConcreteModel, gap: float, limit: float | None, finely: bool

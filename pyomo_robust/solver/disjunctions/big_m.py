@@ -43,7 +43,8 @@ def with_big_m(formulation: Formulation, undecided: ComponentSet) -> Formulation
             row = formulation.rows[k]
             sides = [(row.left, row.right, high)] + [(row.right, row.left, -low)] * row.is_equality
             for left, right, most in sides:
-                disjunct = holder(row)
+                disjunct = owner(row.source, formulation.model)
+                assert disjunct is not None
                 if row.lambda_bar is not None or not most <= LARGEST_M:
                     return disjunct
                 slack = max(most, 0.0) * (1 + PADDING) * (1 - disjunct.binary_indicator_var)

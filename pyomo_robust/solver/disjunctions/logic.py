@@ -23,8 +23,11 @@ from pyomo_robust.modeling.constraint import RobustConstraintData
 from pyomo_robust.modeling.stages import Decisions
 from pyomo_robust.modeling.values import keeping_values
 
-Selection = ComponentMap  # from some disjuncts to whether they hold
 ROUNDING = 1e-9
+
+
+class Selection(ComponentMap):
+    """For some of the disjuncts, whether each holds."""
 
 
 class Logic:

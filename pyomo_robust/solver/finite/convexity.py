@@ -50,7 +50,9 @@ class Convexity:
         needed = np.array([np.ones_like(program.is_equality), program.is_equality])
         uses = program.incidence.T.tocsr()
         if (program.is_equality & ~self.sides.all(axis=0)).any():
-            for column in np.flatnonzero((np.diff(uses.indptr) == 2) & ~program.is_integer):
+            for column in np.flatnonzero(
+                (np.diff(uses.indptr) == 2) & ~program.is_integer
+            ).tolist():
                 goal, row = sorted(uses.indices[uses.indptr[column] :][:2])
                 if goal == 0 and needed[:, row].all() and (push := self._push(row, column)):
                     needed[int(push < 0), row] = False

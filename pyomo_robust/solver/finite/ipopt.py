@@ -1,15 +1,17 @@
 """Local solutions of a finite program, by the Ipopt inside CasADi."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import casadi
 import numpy as np
 
 from pyomo_robust.evaluation.external import raise_what_callbacks_met
-from pyomo_robust.evaluation.functions import _BUILDING
+from pyomo_robust.evaluation.functions import BUILDING
 from pyomo_robust.solver.finite.program import FiniteProgram
 from pyomo_robust.status import time_left
+from pyomo_robust.subsolvers.nonlinear import symbolic
+from pyomo_robust.subsolvers.quiet import own_turn
 
 MOST_TO_EXPAND = 200_000  # operations that are written out one by one, which evaluates faster
 MOST_STEPS = 300
@@ -48,15 +50,15 @@ class Ipopt:
         settings = _IPOPT | options
         if (left := time_left()) is not None:
             settings["max_wall_time"] = left
-        kernels, scales = program.functions.kernels(0), program.scales
-        with _BUILDING:
+        functions = program.functions
+        calls_out = any(kernel.calls_out for kernel in functions.kernels(0))
+        expand = program.program.work <= MOST_TO_EXPAND and not calls_out
+        own: dict[str, Any] = _QUIET | {"expand": expand, "ipopt": settings}
+        scales = program.scales  # it builds kernels, and so must not wait for the lock
+        with own_turn(), BUILDING:
             x = casadi.MX.sym("x", len(program.slots))
-            outputs = _outputs(program, [kernel.function for kernel in kernels], x) * scales
+            outputs = symbolic(functions, program.values, program.slots, x) * scales
             problem = {"x": x, "f": outputs[0], "g": outputs[1:, 0]}
-            expand = program.program.work <= MOST_TO_EXPAND and not any(
-                k.calls_out for k in kernels
-            )
-            own = _QUIET | {"expand": expand, "ipopt": settings}
             self._solver = casadi.nlpsol("finite", "ipopt", problem, own)
 
     def solve(self, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Local:
@@ -64,13 +66,14 @@ class Ipopt:
         # A constraint without a free variable would make Ipopt's matrices singular.
         is_idle = (program.incidence @ (lower < upper) == 0)[1:]
         start = np.clip(start, lower, upper)
-        found = self._solver(
-            x0=start,
-            lbx=lower,
-            ubx=upper,
-            lbg=np.where(is_idle, -np.inf, self._lowest),
-            ubg=np.where(is_idle, np.inf, 0.0),
-        )
+        with own_turn():
+            found = self._solver(
+                x0=start,
+                lbx=lower,
+                ubx=upper,
+                lbg=np.where(is_idle, -np.inf, self._lowest),
+                ubg=np.where(is_idle, np.inf, 0.0),
+            )
         raise_what_callbacks_met()
         time_left()
         stats = self._solver.stats()
@@ -84,19 +87,3 @@ class Ipopt:
             return Local("infeasible", x, np.inf, multipliers, steps)
         is_solved = stats["return_status"] in _SOLVED and np.isfinite(cost)
         return Local("solved" if is_solved else "failed", x, cost, multipliers, steps)
-
-
-def _outputs(program: FiniteProgram, kernels: list[casadi.Function], x: casadi.MX) -> casadi.MX:
-    """The outputs, as one mapped call for each tape."""
-    size = program.program.size
-    values = casadi.MX(casadi.DM(program.values))
-    values[program.slots.tolist()] = x
-    outputs = casadi.MX.zeros(size)
-    for group, kernel in zip(program.program.groups, kernels):
-        count, width = group.slots.shape
-        terms = kernel.map(count)(
-            casadi.reshape(values[group.slots.ravel().tolist()], width, count)
-        )
-        pattern = casadi.Sparsity(size, count, list(range(count + 1)), group.rows.tolist())
-        outputs += casadi.mtimes(casadi.DM(pattern, 1.0), terms.T)
-    return casadi.densify(outputs)

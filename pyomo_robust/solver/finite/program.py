@@ -9,8 +9,8 @@ from scipy import sparse
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.subsolvers.nonlinear import generic
 
-GOLDEN = 0.6180339887  # its multiples are spread evenly between the integers
 WHOLE = 1e-6  # a number this close to an integer counts as one
 SLACK, ROUNDING = 1e-6, 1e-12  # what a constraint may be missed by: plainly, and of its terms
 TIE = 1e-6  # two costs that differ by less, relatively, are the same
@@ -139,13 +139,6 @@ def rounded_inward(
         np.where(is_integer, np.ceil(lower - WHOLE), lower),
         np.where(is_integer, np.floor(upper + WHOLE), upper),
     )
-
-
-def generic(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """A point of the box near 1, where logarithms exist, and uneven, so that no difference is 0."""
-    margin = np.minimum((upper - lower) / 2, 1.0)
-    unevenness = 0.01 * margin * (np.arange(len(lower)) * GOLDEN % 1)
-    return np.clip(1.0, lower + margin, upper - margin) + unevenness
 
 
 def scales_for(functions: Functions, *points: np.ndarray) -> np.ndarray:

@@ -114,7 +114,7 @@ class Relaxation:
                 if place := self._place(family, w, x):
                     # Once the states are copied, the other rows of the set come cheap.
                     added = self._add_point(family, *place, family.rows if has_states else rows)
-                    copies += added and has_states
+                    copies += bool(added and has_states)
         return len(self._is_equality) > before
 
     def _read_families(self) -> dict[int, _Family]:

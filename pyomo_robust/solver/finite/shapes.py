@@ -208,7 +208,7 @@ def are_defined(program: Program, low: np.ndarray, high: np.ndarray) -> np.ndarr
 
 
 def _is_in_domain(name: str, a: Shape, *others: Shape | float) -> Mask:
-    b = others[0] if others else None
+    b = others[0] if others else 0.0
     if name == "div" and isinstance(b, Shape):
         return (b.low > 0) | (b.high < 0)
     if name in ("pow", "powc"):

@@ -12,14 +12,15 @@ from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.solver.designs import Designs
 from pyomo_robust.solver.finite.convexity import Convexity
 from pyomo_robust.solver.finite.ipopt import Ipopt, Local
-from pyomo_robust.solver.finite.program import FiniteProgram, generic
+from pyomo_robust.solver.finite.program import FiniteProgram
 from pyomo_robust.solver.integer.propagation import Box, Propagator
+from pyomo_robust.subsolvers.nonlinear import generic
 
 EXCHANGES = 3  # rounds of new worst cases for one choice, before the iteration takes over
 MOST_EXCHANGES = 25  # where the iteration fails
 STEP_COST = 4_000  # of one step of Ipopt, beside the operations that it evaluates
 
-_WARM = {
+_WARM: dict[str, str | float] = {
     "mu_strategy": "adaptive",
     "expect_infeasible_problem": "yes",
     "max_iter": 150,
