@@ -1,7 +1,8 @@
 """A `Program` in floating point: values and exact sparse derivatives, one CasADi call a shape."""
 
 import threading
-from functools import lru_cache, reduce
+from collections import Counter
+from functools import cached_property, lru_cache, reduce
 from math import prod
 from operator import add, mul, neg, sub, truediv
 from typing import Any
@@ -34,25 +35,20 @@ _NUMPY_RULES = {
 }
 MAGNITUDE = -1  # in place of the order of a derivative
 MANY = 500  # from this many uses on, NumPy's loops are faster than CasADi's
+SMALL = 5000  # operations, in a program whose calls take longer than its arithmetic
+OFTEN = 50  # calls, after which it pays to fuse the kernels of such a program
 
 
-class _Kernel:
-    """One CasADi function of a tape's inputs, mapped over many uses.
+class _Mapped:
+    """A CasADi function of one vector, called for each row of an array."""
 
-    Entry k of its output is the derivative by inputs `first[k]` and `second[k]`.
-    """
-
-    def __init__(self, shape: "_Shape", output: Any, active: np.ndarray) -> None:
-        self.function = casadi.Function("kernel", [shape.inputs], [output])
-        self.tape, self.calls_out = shape.tape, shape.calls_out  # the tape keeps callbacks alive
-        self.size = self.computed = output.nnz()
-        rows, columns = output.sparsity().get_triplet()
-        self.first = active[np.array(columns, dtype=int)] if len(active) else active
-        self.second = active[np.array(rows, dtype=int)] if len(active) else active
+    def __init__(self, inputs: Any, output: Any) -> None:
+        self.function = casadi.Function("kernel", [inputs], [output])
+        self.computed = output.nnz()
         self.local = threading.local()
 
-    def __call__(self, *arguments: np.ndarray) -> np.ndarray:
-        count = len(arguments[0])
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        count = len(inputs)
         result = np.empty((count, self.computed))
         if not result.size:
             return result
@@ -63,13 +59,26 @@ class _Kernel:
             function = self.function.map(count) if count > 1 else self.function
             mapped[count] = (function, *function.buffer())
         _, buffer, call = mapped[count]
-        for k, argument in enumerate(arguments):
-            buffer.set_arg(k, argument.data)
+        buffer.set_arg(0, inputs.data)
         buffer.set_res(0, result.data)
         call()
-        if self.calls_out:
-            raise_what_callbacks_met()
+        raise_what_callbacks_met()
         return result
+
+
+class _Kernel(_Mapped):
+    """One function of a tape's inputs, for many uses.
+
+    Entry k of its output is the derivative by inputs `first[k]` and `second[k]`.
+    """
+
+    def __init__(self, shape: "_Shape", output: Any, active: np.ndarray) -> None:
+        super().__init__(shape.inputs, output)
+        self.tape, self.calls_out = shape.tape, shape.calls_out  # the tape keeps callbacks alive
+        self.size = output.nnz()
+        rows, columns = output.sparsity().get_triplet()
+        self.first = active[np.array(columns, dtype=int)] if len(active) else active
+        self.second = active[np.array(rows, dtype=int)] if len(active) else active
 
 
 class _WideKernel(_Kernel):
@@ -80,8 +89,8 @@ class _WideKernel(_Kernel):
         self.wide, self.size = wide, len(wide.first)
         self.first, self.second = shape.active[wide.first], shape.active[wide.second]
 
-    def __call__(self, *arguments: np.ndarray) -> np.ndarray:
-        return self.wide.entries(super().__call__(*arguments))
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        return self.wide.entries(super().__call__(inputs))
 
 
 class _Shape:
@@ -149,6 +158,8 @@ class Functions:
         self.program = program
         self.size = program.size
         self._kernels: dict[int, list[_Kernel]] = {}
+        self._calls: Counter[int] = Counter()
+        self._fused: dict[int, _Mapped] = {}
         self._rows = _join([group.rows for group in program.groups])
         self._one_term_each = len(self._rows) == program.size
 
@@ -163,8 +174,29 @@ class Functions:
                 self._kernels[order] = [s.kernels.get(order) or s.build(order) for s in shapes]
         return self._kernels[order]
 
+    @cached_property
+    def _slots(self) -> np.ndarray:
+        return _join([group.slots.ravel() for group in self.program.groups])
+
+    def _fuse(self, order: int) -> None:
+        """Make one function of all the kernels of a small program."""
+        kernels, groups = self.kernels(order), self.program.groups
+        plain = not any(kernel.calls_out or isinstance(kernel, _WideKernel) for kernel in kernels)
+        if plain and len(groups) > 1 and self.program.work <= SMALL:
+            with _BUILDING:
+                inputs = [casadi.SX.sym("v", *group.slots.shape[::-1]) for group in groups]
+                outputs = [k.function.map(v.shape[1])(v) for k, v in zip(kernels, inputs)]
+                entries = casadi.veccat(*(output.nz[:] for output in outputs))
+                self._fused[order] = _Mapped(casadi.veccat(*inputs), entries)
+
     def _entries(self, order: int, values: np.ndarray) -> np.ndarray:
         batch = values.shape[:-1]
+        if (fused := self._fused.get(order)) and len(self._rows) * prod(batch) < 4 * MANY:
+            inputs = values.take(self._slots, axis=-1).reshape(-1, len(self._slots))
+            return fused(inputs).reshape(*batch, fused.computed)
+        self._calls[order] += 1
+        if self._calls[order] == OFTEN:
+            self._fuse(order)
         parts = []
         for group, kernel in zip(self.program.groups, self.kernels(order)):
             if order == 0 and (kernel.calls_out or len(group.rows) * prod(batch) >= MANY):

@@ -7,7 +7,7 @@ from pyomo.core.expr.calculus.derivatives import differentiate
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.degree import degrees, degrees_in_all
-from pyomo_robust.evaluation.functions import Functions
+from pyomo_robust.evaluation.functions import OFTEN, Functions
 from pyomo_robust.evaluation.walker import Walker
 
 
@@ -63,6 +63,21 @@ def test_tapes_do_not_grow_with_a_sum(name):
         return sum(len(group.tape.operations) for group in groups)
 
     assert operations(model(100)) == operations(model(1000))
+
+
+@pytest.mark.parametrize("method", ["__call__", "magnitudes", "jacobian", "hessian"])
+def test_a_program_that_is_called_often_gives_the_same(method):
+    m, walker = model(6), Walker()
+    rows = [m.x[i] * pyo.exp(m.x[i - 1] * m.p[i]) + m.x[0] for i in range(2, 6)]
+    rows += [m.p[0], m.linear, m.squares, pyo.log(-m.x[0])]
+    evaluate = getattr(Functions(walker.compile([(row, 0) for row in rows])), method)
+    batch = walker.values() * np.array([[1], [1.5], [2]])
+    first = evaluate(batch)
+    for _ in range(OFTEN):
+        evaluate(batch)
+    assert evaluate(batch) == pytest.approx(first, nan_ok=True)
+    assert evaluate(batch[1]) == pytest.approx(first[1], nan_ok=True)
+    assert evaluate(batch[:0]).shape == first[:0].shape
 
 
 def test_a_sum_in_many_terms_is_read_once():
