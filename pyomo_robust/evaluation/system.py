@@ -21,6 +21,7 @@ from pyomo_robust.status import time_left
 
 BATCH_VALUES = 200_000  # doubles in one batch of value vectors
 NEARER = 0.7  # a missed sample is tried again from a point that is this much nearer
+MOST_TANGENTS, INPUT_WEIGHT = 4, 0.05  # see `Point._places`
 _OF_EQUATIONS = ("h_entries", "lu", "chord", "sensitivity", "equation_terms")
 
 
@@ -258,23 +259,55 @@ class Point:
         F = np.full((len(Q), len(self.F)), np.nan)
         with np.errstate(all="ignore"):
             missed = self._fill(F, Q, np.arange(len(Q)), tolerance)
-            if not len(missed):
-                return F
-            offsets = Q - self.values[self.system.inputs]
-            offsets = finite(offsets / np.abs(offsets).max(axis=0))
-            distance = np.linalg.norm(offsets, axis=1)  # to the nearest point that was tried
-            while len(missed):
-                row, missed = missed[0], missed[1:]
-                try:
-                    point = self.moved(Q[row])
-                except EvaluationError:
-                    continue
-                F[row] = point.F
-                apart = np.linalg.norm(offsets[missed] - offsets[row], axis=1)
-                near = apart < NEARER * distance[missed]
-                distance[missed[near]] = apart[near]
-                missed = np.union1d(missed[~near], point._fill(F, Q, missed[near], tolerance))
+            if len(missed):
+                F[missed] = self._one_by_one(Q[missed], tolerance)
         return F
+
+    def _one_by_one(self, Q: np.ndarray, tolerance: float) -> np.ndarray:
+        """As `sample`, from the inside out. A row starts from the nearest that was followed."""
+        F, places = np.full((len(Q), len(self.F)), np.nan), self._places(Q)
+        distance = np.linalg.norm(places, axis=1)
+        starts, waiting, has_ended = dict.fromkeys(range(len(Q)), self), np.arange(len(Q)), False
+        order = distance.copy()
+        while len(waiting):
+            row = waiting[order[waiting].argmin()]
+            waiting, start = waiting[waiting != row], starts.pop(row)
+            # Where branches end, the way matters, and only the straight one from here counts.
+            for origin in dict.fromkeys([self if has_ended else start, self]):
+                try:
+                    point = origin.moved(Q[row])
+                    break
+                except EvaluationError:
+                    has_ended = True
+            else:
+                continue
+            F[row] = point.F
+            if point._is_singular():
+                continue
+            apart = np.linalg.norm(places[waiting] - places[row], axis=1)
+            near = apart < NEARER * distance[waiting]
+            distance[waiting[near]] = apart[near]
+            left = point._fill(F, Q, waiting[near], tolerance)
+            for done in np.setdiff1d(waiting[near], left).tolist():
+                del starts[done]  # which frees its start's factors
+            starts.update(dict.fromkeys(left.tolist(), point))
+            waiting = np.union1d(waiting[~near], left)
+        return F
+
+    def _places(self, Q: np.ndarray) -> np.ndarray:
+        """Coordinates in which two rows of Q lie close if their states are likely to.
+
+        They are the tangents of the states that move most, and with less weight the inputs.
+        """
+        offsets = Q - self.values[self.system.inputs]
+        places = INPUT_WEIGHT * finite(offsets / np.abs(offsets).max(axis=0)) / np.sqrt(Q.shape[1])
+        if self._is_singular():
+            return places
+        size = np.abs(self.values[self.system.state_slots]) + self.chord.floor
+        slopes = finite(self.sensitivity / size[:, None])
+        fastest = np.argsort(np.abs(slopes) @ np.abs(offsets).max(axis=0))[-MOST_TANGENTS:]
+        tangents = offsets @ slopes[fastest].T
+        return np.hstack([finite(tangents / np.abs(tangents).max(axis=0)), places])
 
     def _fill(self, F: np.ndarray, Q: np.ndarray, rows: np.ndarray, tolerance: float) -> np.ndarray:
         """Put into F the outputs at those rows that one step reaches. Returns the other rows."""

@@ -199,6 +199,14 @@ def test_many_samples_of_many_states_need_no_new_factors(monkeypatch):
     assert len(factors) == 1
 
 
+def test_samples_of_a_steep_state_share_their_way(monkeypatch):
+    point = scalar(BRANCHES["a titration"][0], 5e-13, 0.02)
+    W = np.random.default_rng(0).uniform(-0.01, 0.01, (200, 1))
+    factors = counted(monkeypatch, Factorizer, "__call__")
+    assert point.sample(W) == pytest.approx(ph(W), rel=1e-5, abs=0)
+    assert len(factors) < 3 * len(W)
+
+
 def test_following_reads_the_clock():
     point = scalar(ignition, 0.02, 0.02)
     for action in (lambda: point.moved(np.array([0.03])), lambda: point.sample(np.ones((2, 1)))):
