@@ -47,6 +47,7 @@ def assemble(formulation: Formulation) -> Counterpart:
         kinds[goals] = Kind.FREE
     program.add_rows("F", len(kinds), kinds)
     program.add_rows("h", len(cases.states), Kind.EQUALITY)
+    program.cancelled[:] = np.nan_to_num(found.cancelled, posinf=0.0)
     program.add(found.terms.row, found.terms.first, found.terms.factor, found.terms.second)
     if len(goals) != 1:
         objective = program.add_rows("F", 1, Kind.FREE)

@@ -5,18 +5,35 @@ import numpy as np
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
 
 RELATIVE = 1e-7
+# A tenth of the default `feasibility_tol`, in the model's units; less for a row below SMALL_ROW.
+FEASIBLE, SMALL_ROW = 1e-7, 1e-2
+_ROUNDING = 1e-12
 _STATIONARY = 1e-4  # an interior-point method gives about half its digits to a curved row
 _ACTIVE = 1e-6  # the share of the objective's unit from which a multiplier is more than noise
+
+
+def failing(program: ConicProgram, x: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The rows that fail by more than the tolerance, which follows a very small or large row."""
+    excess, sizes = program.excess(x)
+    sizes += program.cancelled
+    share = np.minimum((sizes + _floors(program, units)) / SMALL_ROW, 1.0)
+    return ~(excess <= FEASIBLE * share + _ROUNDING * sizes)
+
+
+def _floors(program: ConicProgram, units: np.ndarray) -> np.ndarray:
+    """The unit of each row without a constant, since all its terms may vanish."""
+    has_constant = program.sums(program.terms.first == ONE) > 0
+    return np.where(has_constant, 0.0, program.excess(units)[1])
 
 
 def is_feasible(program: ConicProgram, x: np.ndarray, units: np.ndarray) -> bool:
     """Whether each row holds to a small part of its terms, or of its unit if those all vanish."""
     excess, sizes = program.excess(x)
-    has_constant = program.sums(program.terms.first == ONE) > 0
-    floors = np.where(has_constant, 0.0, program.excess(units)[1])
+    sizes += _floors(program, units)
+    rounding = _ROUNDING * program.cancelled
     # Solvers for integer models keep a cone to their tolerance in its squared form only.
     slack = 1e4 if program.integer.any() else 1.0
-    return bool((excess <= slack * RELATIVE * (sizes + floors) + 1e-13).all())
+    return bool((excess <= slack * RELATIVE * sizes + rounding).all())
 
 
 def overlooked(

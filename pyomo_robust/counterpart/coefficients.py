@@ -23,10 +23,12 @@ class Coefficients:
     """Over the columns (1, decisions, states at t = 0); the cases come before the equations.
 
     `terms` gives each at t = 0, and `slopes` the gradient of each case in t, through the states.
+    `cancelled` is the size of the numbers in each constant.
     """
 
     terms: Terms
     slopes: Slopes
+    cancelled: np.ndarray
 
 
 def coefficients(cases: Cases) -> Coefficients:
@@ -68,6 +70,7 @@ def coefficients(cases: Cases) -> Coefficients:
         _slopes(
             cases, joined(direct), _adjoints(cases, linear, through.where(through.row < count))
         ),
+        f.magnitudes(cases.values),
     )
 
 

@@ -2,9 +2,10 @@
 
 from copy import copy
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 ONE = 0  # the column whose value is 1
 
@@ -56,7 +57,7 @@ class Terms(NamedTuple):
         return terms.where(starts)._replace(factor=totals).where(real)
 
 
-def terms_of(row: Any, first: Any, factor: Any, second: Any = ONE) -> Terms:
+def terms_of(row: ArrayLike, first: ArrayLike, factor: ArrayLike, second: ArrayLike = ONE) -> Terms:
     """Terms from arrays or single numbers."""
     shape = np.broadcast(row, first, second, factor).shape
     indices = (np.full(shape, index, dtype=int) for index in (row, first, second))
@@ -90,10 +91,16 @@ class ConicProgram:
         self._lower, self._upper, self._integer = [np.ones(1)], [np.ones(1)], [np.zeros(1, bool)]
         self._kinds = [np.zeros(0, int)]
         self._terms: list[Terms] = []
+        self._cancelled = [np.zeros(0)]
         self._is_merged = False
 
     def add_columns(
-        self, name: str, count: int, lower: Any = -np.inf, upper: Any = np.inf, integer: Any = False
+        self,
+        name: str,
+        count: int,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        integer: ArrayLike = False,
     ) -> np.ndarray:
         """New columns, and their indices."""
         columns = np.arange(self.width, self.width + count)
@@ -104,15 +111,18 @@ class ConicProgram:
         self._integer.append(np.full(count, integer, dtype=bool))
         return columns
 
-    def add_rows(self, name: str, count: int, kind: Any) -> np.ndarray:
+    def add_rows(self, name: str, count: int, kind: ArrayLike) -> np.ndarray:
         """New rows, as yet empty, and their indices."""
         rows = np.arange(self.height, self.height + count)
         self.height += count
         self.row_names.append((name, rows))
         self._kinds.append(np.full(count, kind, dtype=int))
+        self._cancelled.append(np.zeros(count))
         return rows
 
-    def add(self, row: Any, first: Any, factor: Any, second: Any = ONE) -> None:
+    def add(
+        self, row: ArrayLike, first: ArrayLike, factor: ArrayLike, second: ArrayLike = ONE
+    ) -> None:
         """Add terms to rows."""
         self._terms.append(terms_of(row, first, factor, second))
         self._is_merged = False
@@ -144,8 +154,13 @@ class ConicProgram:
         """The `Kind` of each row."""
         return _whole(self._kinds)
 
+    @property
+    def cancelled(self) -> np.ndarray:
+        """For each row, the size of the numbers that were added up to its constant, if known."""
+        return _whole(self._cancelled)
+
     def changed(self, terms: Terms | None = None, **arrays: np.ndarray) -> "ConicProgram":
-        """A copy, with other `terms`, `lower`, `upper`, `integer` or `kinds`."""
+        """A copy, with other `terms`, `lower`, `upper`, `integer`, `kinds` or `cancelled`."""
         other = copy(self)
         other.__dict__ = {name: copy(part) for name, part in self.__dict__.items()}
         other.__dict__.update({f"_{name}": [array] for name, array in arrays.items()})

@@ -7,15 +7,14 @@ rounded point is split off or cut off, and the search goes on.
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from pyomo_robust.counterpart.certificate import failing
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms
-from pyomo_robust.counterpart.solving import FEASIBLE, Runner, Solution
+from pyomo_robust.counterpart.solving import GAP, Runner, Solution, cost_of
 
 _MOST_SEARCHES = 100
-_GAP = 1e-6  # relative to the objective's terms
 
 
 def solve_integer(
@@ -27,14 +26,14 @@ def solve_integer(
         node = waiting.pop()
         found = search.solve(node)
         if found.usable:
-            bound, size = _cost(program, found.x)
+            bound, size = cost_of(program, found.x)
             point = _finished(program, limits, found, finish)
             if point.status == "time_limit":
                 return point
-            cost = _cost(program, point.x)[0] if point.usable else math.inf
+            cost = cost_of(program, point.x)[0] if point.usable else math.inf
             if cost < lowest:
                 best, lowest = point, cost
-            if lowest > bound + _GAP * size:
+            if lowest > bound + GAP * size:
                 waiting += _split(node, found.x, point.usable)
         elif found.status != "infeasible":
             return found
@@ -47,12 +46,6 @@ def solve_integer(
     return Solution("failed", message, found.posed)
 
 
-def _cost(program: ConicProgram, x: np.ndarray) -> tuple[float, float]:
-    terms = program.terms
-    entries = terms.at(x)[(program.kinds[terms.row] == Kind.FREE) & (terms.first != ONE)]
-    return entries.sum(), abs(entries).sum()
-
-
 def _finished(
     program: ConicProgram, limits: np.ndarray, found: Solution, finish: Runner
 ) -> Solution:
@@ -60,17 +53,16 @@ def _finished(
     integer, terms = program.integer, program.terms
     factors = np.where(integer, np.round(found.x), 1.0)
     first, second = (np.where(integer[c], ONE, c) for c in (terms.first, terms.second))
-    rest = program.changed(
-        Terms(terms.row, first, second, terms.at(factors)), integer=integer & False
-    )
+    fixed = Terms(terms.row, first, second, terms.at(factors))
+    constants = program.sums(abs(fixed.factor) * ((first == ONE) & (second == ONE)))
+    rest = program.changed(fixed, integer=integer & False, cancelled=program.cancelled + constants)
     point = finish.solve_feasibly(rest, limits)
     if point.status == "time_limit":
         return point
     for candidate in (point, found):
         if candidate.usable:
             x = np.where(integer, factors, candidate.x) + 0.0
-            excess, sizes = program.excess(x)
-            if (excess <= FEASIBLE + 1e-12 * sizes).all():
+            if not failing(program, x, np.where(integer, abs(x), candidate.units)).any():
                 return replace(found, x=x)
     return Solution("infeasible", point.message)
 
@@ -100,7 +92,7 @@ def _split(node: ConicProgram, x: np.ndarray, is_feasible: bool) -> list[ConicPr
     return [other]
 
 
-def _within(node: ConicProgram, column: Any, low: float, high: float) -> ConicProgram:
+def _within(node: ConicProgram, column: int | np.integer, low: float, high: float) -> ConicProgram:
     lower, upper = node.lower.copy(), node.upper.copy()
     lower[column], upper[column] = low, high
     return node.changed(lower=lower, upper=upper)

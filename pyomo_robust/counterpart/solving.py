@@ -4,16 +4,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyomo_robust.counterpart.certificate import RELATIVE, is_feasible, overlooked
+from pyomo_robust.counterpart.certificate import (
+    FEASIBLE,
+    RELATIVE,
+    failing,
+    is_feasible,
+    overlooked,
+)
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
 from pyomo_robust.counterpart.posing import Posed
 from pyomo_robust.counterpart.scaling import anchors_at, balanced, first_guesses, scaled
 from pyomo_robust.subsolvers import Subsolver
 from pyomo_robust.subsolvers.outcome import Status
 
-FEASIBLE = 1e-7  # in the model's own units
+GAP = 1e-6  # by which two costs differ, relative to the objective's terms
 _SOLVES = 4  # from one guess of the units
-_PREFERENCE = ("infeasible", "unbounded", "inaccurate", "failed")
+_PREFERENCE = ("unbounded", "infeasible", "inaccurate", "failed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +55,15 @@ class Runner:
         if conflict:
             return Solution("infeasible", conflict)
         # The data can mislead as to the units, so anything short of an optimum gets another try.
-        tries = []
+        tries, guesses = [], []
         for units in first_guesses(program):
-            tries.append(self._rescaling(program, units))
-            if tries[-1].status in ("optimal", "time_limit"):
-                return tries[-1]
+            solution = self._rescaling(program, units)
+            if solution.status == "optimal" and self._is_beaten(program, solution, guesses):
+                continue
+            if solution.status in ("optimal", "time_limit"):
+                return solution
+            tries.append(solution)
+            guesses.append(units)
         solution = min(tries, key=lambda each: _PREFERENCE.index(each.status))
         if solution.status == "unbounded":
             # Solvers say this of any model with a ray of descent, feasible or not.
@@ -78,6 +88,26 @@ class Runner:
         tight.add(rows, ONE, (1e-13 + 2 * error) * sizes[rows])
         other = self.solve(tight)
         return other if other.status == "optimal" else solution
+
+    def _is_beaten(
+        self, program: ConicProgram, solution: Solution, guesses: list[np.ndarray]
+    ) -> bool:
+        """Whether units that gave no optimum give a better point, once the cost has a floor."""
+        if not guesses:
+            return False
+        terms = program.terms
+        goal = terms.where((program.kinds[terms.row] == Kind.FREE) & (terms.second == ONE))
+        linear = goal.at(solution.x)
+        depth = max(abs(linear).sum(), abs(goal.at(guesses[0])).sum())
+        floored = program.changed()
+        floor = floored.add_rows("floor", 1, Kind.INEQUALITY)
+        floored.add(floor, goal.first, -goal.factor)
+        floored.add(floor, ONE, linear.sum() - depth)
+        other = self._rescaling(floored, guesses[0])
+        if other.status != "optimal":
+            return False
+        ours, size = cost_of(program, solution.x)
+        return cost_of(program, other.x)[0] < ours - GAP * max(size, depth)
 
     def _rescaling(self, program: ConicProgram, units: np.ndarray) -> Solution:
         """Solve until the solution fits the units that it was found in, and passes the checks."""
@@ -114,13 +144,21 @@ class Runner:
         return Solution(reply.status, reply.message, posed, x, multipliers, units)
 
 
+def cost_of(program: ConicProgram, x: np.ndarray) -> tuple[float, float]:
+    """The objective without its constant, and the size of its terms."""
+    terms = program.terms
+    entries = terms.at(x)[(program.kinds[terms.row] == Kind.FREE) & (terms.first != ONE)]
+    return entries.sum(), abs(entries).sum()
+
+
 def _without_constants(program: ConicProgram) -> tuple[ConicProgram, str]:
     """Empty the rows that have no variable, and say if one of them fails."""
     terms = program.terms
     idle = program.sums(terms.first != ONE) == 0
     if (program.lower > program.upper).any():
         return program, "The bounds of a decision leave it no value."
-    if (program.excess(np.ones(program.width))[0][idle] > FEASIBLE).any():
+    ones = np.ones(program.width)
+    if failing(program, ones, ones)[idle].any():
         return program, "A constraint fails, and no decision can change it."
     dropped = (terms.first == ONE) & (idle | (program.kinds == Kind.FREE))[terms.row]
     return program.changed(terms.where(~dropped)), ""

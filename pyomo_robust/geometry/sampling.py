@@ -8,6 +8,7 @@ from pyomo_robust.geometry import separable
 from pyomo_robust.geometry.inequalities import contains, convex_rows
 from pyomo_robust.geometry.region import Piece, Region
 from pyomo_robust.geometry.search import feasible
+from pyomo_robust.numerics.sampling import directions
 from pyomo_robust.status import time_left
 
 # Rejection is exact. It is used as long as it keeps this share of the draws.
@@ -46,9 +47,8 @@ def _around(region: Region, count: int, rng: np.random.Generator) -> np.ndarray:
     """Uniform points of the region's balls, intervals and budgets."""
     points = rng.uniform(-1, 1, (count, region.dim))
     for ball in region.balls:
-        normal = rng.standard_normal((count, len(ball)))
         radius = rng.random((count, 1)) ** (1 / len(ball))
-        points[:, ball] = radius * normal / np.linalg.norm(normal, axis=1, keepdims=True)
+        points[:, ball] = radius * directions(rng.uniform(separable.EPS, 1, (count, len(ball))))
     for budget in separable.allowances(region):
         sizes = _under_budget(len(budget.index), budget.gamma, count, rng)
         points[:, budget.index] = np.copysign(sizes, points[:, budget.index])

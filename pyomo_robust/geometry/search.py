@@ -9,6 +9,7 @@ from pyomo_robust.geometry import separable
 from pyomo_robust.geometry.extremes import maximizer, retract
 from pyomo_robust.geometry.inequalities import contains
 from pyomo_robust.geometry.region import Region
+from pyomo_robust.numerics.sampling import directions, evenly
 
 # The most solves spent on the extreme points of a polytope, a conic set and a general one.
 SOLVES = {"linear": 400, "conic": 32, "convex": 8}
@@ -47,27 +48,9 @@ def feasible(region: Region, points: np.ndarray) -> np.ndarray:
     return inward
 
 
-def _kronecker(count: int, dim: int, rng: np.random.Generator) -> np.ndarray:
-    """The sequence k·√prime mod 1, randomly shifted: evenly spread in (0, 1]^dim at any length."""
-    sieve = np.ones(15 * dim + 16, dtype=bool)
-    sieve[:2] = False
-    for k in range(2, int(len(sieve) ** 0.5) + 1):
-        sieve[k * k :: k] = False
-    steps = np.sqrt(np.flatnonzero(sieve)[:dim]) % 1
-    points = rng.random(dim) + np.arange(count)[:, None] * steps
-    return 1 - (points - np.floor(points))
-
-
-def _directions(uniform: np.ndarray, dim: int) -> np.ndarray:
-    """Unit vectors from an even number of uniform columns, by the map of Box and Muller."""
-    angle, radius = 2 * np.pi * uniform[:, ::2], np.sqrt(1e-12 - np.log(uniform[:, 1::2]))
-    normal = np.hstack([radius * np.cos(angle), radius * np.sin(angle)])[:, :dim]
-    return normal / np.linalg.norm(normal, axis=1, keepdims=True)
-
-
 def _points(region: Region, count: int, rng: np.random.Generator, edge: bool) -> np.ndarray:
-    widths = [len(ball) + len(ball) % 2 + 1 for ball in region.balls]
-    uniform = _kronecker(count, len(region.box) + sum(widths) + 1, rng)
+    widths = [len(ball) + 1 for ball in region.balls]
+    uniform = evenly(count, len(region.box) + sum(widths) + 1, rng)
     points = np.empty((count, region.dim))
     start = len(region.box)
     box = 2 * uniform[:, :start] - 1
@@ -80,7 +63,7 @@ def _points(region: Region, count: int, rng: np.random.Generator, edge: bool) ->
         part = uniform[:, start : start + width]
         # In many dimensions uniform points all lie at the edge, which is searched anyway.
         radius = 1.0 if edge else part[:, -1:] ** (1 / min(len(ball), 3))
-        points[:, ball] = radius * _directions(part[:, :-1], len(ball))
+        points[:, ball] = radius * directions(part[:, :-1])
         start += width
     if region.is_simple or not count:
         return points
@@ -112,9 +95,9 @@ def _corners(region: Region, count: int, rng: np.random.Generator) -> np.ndarray
         kind = "convex" if region.convex else "conic" if region.is_curved else "linear"
         # A simplex solve takes more steps, and dearer ones, as the rows fill up.
         affordable = max(4, 500_000 // (1 + int(np.count_nonzero(region.A))))
-        directions = rng.standard_normal((min(count, SOLVES[kind], affordable), region.dim))
+        aims = rng.standard_normal((min(count, SOLVES[kind], affordable), region.dim))
         maximize = maximizer(region)
-        vertices = np.array([maximize(g) for g in directions])
+        vertices = np.array([maximize(g) for g in aims])
     distinct = np.unique(vertices.round(9) + 0.0, axis=0, return_index=True)[1]
     return vertices[rng.permutation(distinct)[:count]]
 
