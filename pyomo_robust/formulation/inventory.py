@@ -21,7 +21,10 @@ SMOOTHING = (
     "Where a complementarity of a >= 0 and b >= 0 determines a state, replace it by the equality "
     "a + b == sqrt(a**2 + b**2 + 1e-8)."
 )
-_GDP = "Apply 'gdp.bigm' first, or fix the choice and apply 'gdp.fix_disjuncts'."
+_GDP = (
+    "SolverFactory('scbp') solves it as it stands. For a transformation, set the indicators and "
+    "apply 'gdp.fix_disjuncts', or use robustify and 'gdp.bigm' with a bigM= for the whole set."
+)
 _REMEDIES = {
     "Disjunct": _GDP,
     "Disjunction": _GDP,
@@ -158,5 +161,5 @@ def _check_ctypes(model: BlockData, allowed: tuple[type, ...]) -> None:
             if found := list(model.component_data_objects(ctype, active=True)):
                 remedy = _REMEDIES.get(ctype.__name__, "Rewrite it as ordinary constraints.")
                 raise RobustModelError(
-                    f"{names(found)}: an active {ctype.__name__} is not supported. {remedy}"
+                    f"{names(found)}: an active {ctype.__name__} is not supported here. {remedy}"
                 )

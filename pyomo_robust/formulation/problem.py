@@ -116,20 +116,16 @@ class Formulation:
     identity_program: Program
     warnings: list[str]
 
-    def for_checking(self, only_identities: bool = False) -> "Formulation":
+    def for_checking(self) -> "Formulation":
         """The same, with two robust rows for each equality that must hold on a whole set.
 
         They are zero all over the set at any solution, so they are no use for finding one.
         """
-        sides, program = self.identity_sides, self.identity_program
-        uncertain = np.ones(len(sides), dtype=bool)
-        if only_identities:
-            return replace(
-                self, rows=sides, row_program=program, uncertain=uncertain, epigraphs=[], kept={}
-            )
+        if not self.identity_sides:
+            return self
         return replace(
             self,
-            rows=self.rows + sides,
-            row_program=self.row_program + program,
-            uncertain=np.concatenate([self.uncertain, uncertain]),
+            rows=self.rows + self.identity_sides,
+            row_program=self.row_program + self.identity_program,
+            uncertain=np.r_[self.uncertain, np.ones(len(self.identity_sides), dtype=bool)],
         )

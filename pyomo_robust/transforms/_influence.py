@@ -43,13 +43,21 @@ def _function(*arguments: _Reads) -> _Reads:
     )
 
 
+def _divide(a: _Reads, b: _Reads) -> _Reads:
+    return _mul(a, _function(b))
+
+
+def _power(a: _Reads, exponent: float) -> _Reads:
+    return a if exponent == 1 else (_mul(a, a) if exponent == 2 else _function(a))
+
+
 _RULES: dict[str, Callable[..., _Reads]] = {
     **{name: _function for name in (*FUNCTIONS, "abs", "pow")},
     **{name: _add for name in ("add", "sub", "neg")},
     "external": lambda *arguments: _function(*arguments[:-1]),
     "mul": _mul,
-    "div": lambda a, b: _mul(a, _function(b)),
-    "powc": lambda a, p: a if p == 1 else (_mul(a, a) if p == 2 else _function(a)),
+    "div": _divide,
+    "powc": _power,
 }
 
 

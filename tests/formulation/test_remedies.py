@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from modelling import bare, near, solve, tank
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity, complements
 from pyomo.network import Arc, Port
 
@@ -65,6 +66,47 @@ def test_logical_constraint():
     m.one = pyo.LogicalConstraint(expr=pyo.atmost(1, m.on))
     m.limit = pyo.Constraint(expr=m.p * m.x <= 3 * m.pump[1] + 6 * m.pump[2])
     assert applying(m, "core.logical_to_linear") == near(2)
+
+
+def two_ways():
+    """The robust x is max(12 / 3, 8 - 3) = 5."""
+    m = bare()
+    m.choice = Disjunction(expr=[[m.p * m.x <= 12], [m.x + m.p <= 8]])
+    return m
+
+
+def test_a_disjunction_is_kept_in_place_of_its_hull():
+    m = two_ways()
+    told(
+        pyo.TransformationFactory("gdp.hull").create_using(m), "Leave the Disjunction as it stands"
+    )
+    assert best(m) == near(5)
+
+
+@pytest.mark.parametrize(("remedy", "x"), [("gdp.fix_disjuncts", 4), ("gdp.bigm", 5)])
+def test_a_disjunction_in_a_transformation(remedy, x):
+    m, counterpart = two_ways(), pyo.TransformationFactory("robust.counterpart")
+    ro.robustify(m, m.U)
+    with pytest.raises(ro.RobustModelError, match=remedy):
+        counterpart.apply_to(m)
+    for disjunct, holds in zip(m.choice.disjuncts, (True, False)):
+        disjunct.indicator_var.value = holds
+    pyo.TransformationFactory(remedy).apply_to(m, **({"bigM": 30} if "bigm" in remedy else {}))
+    counterpart.apply_to(m)
+    pyo.SolverFactory("highs").solve(m)
+    assert m.x.value == near(x)
+
+
+def test_logic_among_disjuncts():
+    m = two_ways()
+    first, second = (disjunct.indicator_var for disjunct in m.choice.disjuncts)
+    m.rule = pyo.LogicalConstraint(expr=second.implies(first))
+    ro.robustify(m, m.U)
+    with pytest.raises(ro.RobustModelError, match="core.logical_to_linear"):
+        solve(m)
+    pyo.TransformationFactory("core.logical_to_linear").apply_to(m)
+    solve(m)
+    assert m.x.value == near(4)
 
 
 def test_arc():
