@@ -60,6 +60,13 @@ class Memory:
     others: Compiled
     derived: dict[str, Any] = field(default_factory=dict)
 
+    def derived_for(self, size: int) -> dict[str, Any]:
+        """`derived`, emptied if its value vectors have another size."""
+        if self.derived.get("size") != size:
+            self.derived.clear()
+            self.derived["size"] = size
+        return self.derived
+
 
 _MEMORIES: WeakKeyDictionary[BlockData, Memory] = WeakKeyDictionary()
 

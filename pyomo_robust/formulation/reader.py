@@ -125,7 +125,7 @@ class _Reader:
             equation_program=equation_program,
             epigraphs=self.epigraphs,
             dependence=dependence,
-            kept=self.memory.derived,
+            kept=self.memory.derived_for(dependence.size),
             identity_sides=rest.sides,
             identity_program=identity_program,
             warnings=[*self.warnings, *rest.warnings, *self._late_objective(uncertain)],
