@@ -3,7 +3,17 @@
 # In all decision rules of a model together.
 MOST_RULE_COEFFICIENTS = 200_000
 
-# The iteration keeps dense matrices over the decisions and one set's coordinates, and the
-# sensitivities of all states to them. The counterpart of an affine model has neither limit.
-MOST_DENSE_VARIABLES = 5_000
+# The dense derivatives of the states, and of the rows that read them, at one point.
 MOST_SENSITIVITIES = 200_000_000
+
+# The coordinates of all worst cases on one set. The iteration keeps a few dozen such arrays.
+MOST_CASE_NUMBERS = 20_000_000
+
+# The second derivatives of one term, such as a nonlinear function of a long sum.
+MOST_TERM_CURVATURES = 25_000_000
+
+# BFGS keeps a dense Hessian.
+MOST_BFGS_DECISIONS = 5_000
+
+# The counterpart's test for convexity takes the eigenvalues of a dense matrix.
+MOST_DENSE_VARIABLES = 5_000

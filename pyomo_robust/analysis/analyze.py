@@ -8,9 +8,11 @@ import numpy as np
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
 from pyomo_robust.formulation.checks import logger, warn_of_unmarked
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.lower.curvature import set_interval_lambdas, too_small
+from pyomo_robust.lower.curvature import IntervalLambdas, too_small
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey
+from pyomo_robust.lower.unread import warn_of_missing_states
+from pyomo_robust.numerics.context import numerics
 from pyomo_robust.parallel import Pool
 from pyomo_robust.solver.disjunctions.logic import formulate_as_chosen
 from pyomo_robust.solver.options import checked
@@ -18,32 +20,40 @@ from pyomo_robust.solver.report import RobustResults
 
 
 def analyze(
-    model: Any, feasibility_tol: float = 1e-6, seed: int = 0, executor: Executor | None = None
+    model: Any,
+    feasibility_tol: float = 1e-6,
+    seed: int = 0,
+    executor: Executor | None = None,
+    guarantee: str = "auto",
 ) -> RobustResults:
     """`results.robust` for the decisions as they stand, without optimising or changing the model.
 
     Adjustable variables follow the rules of the last solve, or else stay at their values. For a
-    constraint that is violated, "proved" means that its `bound` is proved.
+    constraint that is violated, "proved" means that its `bound` is proved. With
+    `guarantee="proved"` the proof takes the time that it needs, and `"sampled"` skips it.
 
     Raises:
         RobustModelError: A decision has no value, or a constraint is undefined in its set.
     """
-    options = checked(feasibility_tol=feasibility_tol, seed=seed, executor=executor)
+    options = checked(
+        feasibility_tol=feasibility_tol, seed=seed, executor=executor, guarantee=guarantee
+    )
     formulation = formulate_as_chosen(model).for_checking()
     warn_of_unmarked(formulation)
-    problem, pool, surveys = as_it_stands(formulation, options.seed), Pool(executor), []
+    problem, pool = as_it_stands(formulation, options.seed, plain=False), Pool(executor)
     try:
-        with np.errstate(all="ignore"):
-            for family in problem.families:
-                if family.is_nominal:
-                    continue
-                site = problem.anchor(family, problem.values)
-                set_interval_lambdas(problem, family, site)
-                surveys.append(survey := Survey(problem, family, site, [], options.feasibility_tol))
-                survey.run(pool)
+        with numerics():
+            families = [family for family in problem.families if not family.is_nominal]
+            centers = IntervalLambdas(problem).set(
+                [problem.anchor(f, problem.values) for f in families]
+            )
+            surveys = [Survey(problem, center, [], options.feasibility_tol) for center in centers]
+            for survey in surveys:
+                survey.run(pool, options.guarantee)
                 if message := too_small(survey):
                     survey.trusts_lambda = False
                     logger.warning(message)
+            warn_of_missing_states(surveys)
     except EvaluationError as error:
         raise RobustModelError(
             f"At these decisions, {problem.explain(error)}. Shrink the set, or change the design."
@@ -51,9 +61,9 @@ def analyze(
     return RobustResults(surveys)
 
 
-def as_it_stands(formulation: Formulation, seed: int = 0) -> Problem:
+def as_it_stands(formulation: Formulation, seed: int = 0, plain: bool = True) -> Problem:
     """The problem with its decisions held at their values, and its nominal states solved."""
-    problem = Problem(formulation, seed, free=False)
+    problem = Problem(formulation, seed, free=False, plain=plain)
     if unset := [v for v in formulation.decisions if v.value is None]:
         raise RobustModelError(
             f"{names(unset)} has no value, so there is no design to look at. Solve the model, or "

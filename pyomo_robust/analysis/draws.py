@@ -10,13 +10,11 @@ from pyomo_robust import geometry
 from pyomo_robust.errors import EvaluationError, RobustModelError
 from pyomo_robust.evaluation.system import Point
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.lower.domain import Domain, Site
+from pyomo_robust.lower.domain import Domain
 from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.implicit import Site
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.solver.disjunctions.logic import formulate_as_chosen
-
-# The decisions of a design as it stands are constants, so its x has no entries.
-NO_X = np.zeros(0)
 
 
 def formulate_uncertain(model: Any, caller: str) -> Formulation:
@@ -39,12 +37,13 @@ def check_count(given: Any, least: int, name: str, caller: str) -> None:
 
 def draw(domains: Sequence[Domain], count: int, rng: np.random.Generator) -> np.ndarray:
     """One row of parameter values for each draw: a piece at random, and a uniform point in it."""
-    chosen = rng.integers(len(domains), size=count)
+    counts = np.array([len(domain.centers) for domain in domains])
+    chosen = rng.integers(counts.sum(), size=count)
     points = np.empty((count, len(domains[0].given.center)))
-    order = np.argsort(chosen, kind="stable")
-    used, starts = np.unique(chosen[order], return_index=True)
-    for k, own in zip(used, np.split(order, starts[1:])):
-        points[own] = domains[k].params(NO_X, geometry.sample(domains[k].given, len(own), rng))
+    for domain, first in zip(domains, np.cumsum(counts) - counts):
+        own = np.flatnonzero((chosen >= first) & (chosen < first + len(domain.centers)))
+        t = domain.lifted(geometry.sample(domain.given, len(own), rng))
+        points[own] = domain.params(chosen[own] - first, t)
     return points
 
 
@@ -53,5 +52,4 @@ def origin(problem: Problem, family: Family) -> Site:
     try:
         return problem.anchor(family, problem.values)
     except EvaluationError:
-        domain = family.domains[0]
-        return Site(domain, NO_X, domain.region.inside, Point(family.system, problem.values))
+        return Site(family, Point(family.system, problem.values))

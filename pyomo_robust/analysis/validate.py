@@ -14,9 +14,8 @@ from pyomo_robust.analysis.validation import Sampled, Validation
 from pyomo_robust.errors import EvaluationError, RobustModelError
 from pyomo_robust.evaluation.system import Point
 from pyomo_robust.formulation.checks import logger, warn_of_unmarked
-from pyomo_robust.lower.case import Case
-from pyomo_robust.lower.domain import Site
 from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.implicit import Site
 from pyomo_robust.lower.survey import row_tolerance
 
 MOST_NUMBERS = 200_000_000  # samples, times the rows and parameters that are kept for each
@@ -64,7 +63,7 @@ def validate(
         parts = []
         for family, site, own, F in zip(families, sites, points, outputs):
             rows = [formulation.rows[k] for k in family.rows]
-            parts.append(Sampled(rows, own, F, _tolerances(family, site, F, feasibility_tol)))
+            parts.append(Sampled(rows, own, F, _tolerances(site, own, F, feasibility_tol)))
     report = Validation(parts, int(samples), formulation.sense)
     if report.failures:
         logger.warning(report.failure_message())
@@ -103,11 +102,12 @@ def _evaluate(start: Point, points: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(F), F, np.nan)
 
 
-def _tolerances(family: Family, site: Site, F: np.ndarray, feasibility_tol: float) -> np.ndarray:
+def _tolerances(site: Site, points: np.ndarray, F: np.ndarray, tolerance: float) -> np.ndarray:
     """As in the solver, a row whose terms are all tiny has a tolerance to match."""
-    tolerances = np.full(F.shape[1], float(feasibility_tol))
-    for k in np.flatnonzero(((F > 0) & (F <= feasibility_tol)).any(axis=0)):
-        with suppress(EvaluationError):
-            size = np.nanmax(np.abs(F[:, k])) + Case(family, int(k), site).magnitude
-            tolerances[k] = np.fmin(row_tolerance(feasibility_tol, size), feasibility_tol)
-    return tolerances
+    size = np.fmax.reduce(np.abs(F))
+    if ((F > 0) & (F <= tolerance)).any():
+        sites = [site]
+        with suppress(EvaluationError):  # in the middle of the set, all terms may vanish
+            sites.append(site.moved(site.x, points[0]))
+        size = size + sum(each.sizes + each.behind for each in sites)
+    return np.fmin(row_tolerance(tolerance, size), tolerance)

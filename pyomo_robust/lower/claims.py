@@ -1,83 +1,85 @@
-"""Turn a family at fixed decisions into claims for the proof."""
+"""Turn some rows of a family, at fixed decisions, into claims for the proof."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_robust.bounds.claim import Claim
+from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Group, Program
-from pyomo_robust.lower.case import Case, visit
-from pyomo_robust.lower.domain import NOMINAL, Domain, Site
-from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.cases import Cases
+from pyomo_robust.lower.domain import NOMINAL, Domain
+from pyomo_robust.lower.implicit import Site
 from pyomo_robust.lower.problem import Problem
+from pyomo_robust.numerics.triplets import positions
 
 # Scenarios are proved side by side, as long as their values and their states stay this few.
 MOST_VALUES, MOST_STATES = 200_000, 48
 
 
-@dataclass(frozen=True, eq=False)
 class Claims:
-    """Makes claims about some rows of a family. `cases` tell where they are known to be worst."""
+    """F ≤ targets for the rows `local`. `cases` tell where they are known to be worst."""
 
-    problem: Problem
-    family: Family
-    center: Site
-    rows: np.ndarray
-    targets: np.ndarray
-    cases: Sequence[Case] = ()
+    def __init__(
+        self,
+        problem: Problem,
+        center: Site,
+        local: np.ndarray,
+        targets: np.ndarray,
+        cases: Sequence[Cases] = (),
+    ) -> None:
+        self.center, self.local, self.targets, self.cases = center, local, targets, cases
+        family, states = center.family, center.family.system.states
+        self.rows, self.equations, self.states = family.F.select(local), Program((), 0), local[:0]
+        if states:
+            needed = np.isin(states.slots, problem.states.needed_by(family.rows[local]))
+            self.equations = states.functions.program.select(np.flatnonzero(needed))
+            self.states = states.slots[needed]
 
-    def __iter__(self) -> Iterator[tuple[list[Domain], Claim]]:
-        """Claims that cover the set. Each has the rows once for each of its domains, in turn."""
-        dependence, system = self.problem.formulation.dependence, self.family.system
-        program = system.functions.program.select(self.rows)
-        needed = np.flatnonzero(dependence.needed(program)) if system.states else self.rows[:0]
-        equations = self.problem.formulation.equation_program.select(needed)
-        parts = (program, equations, self.problem.state_slots[needed])
-        points = [domain for domain in self.family.domains if not domain.given.dim]
-        for domain in self.family.domains:
-            if domain.given.dim:
-                yield [domain], self._on_piece(domain, *parts)
-        step = MOST_STATES // len(needed) if len(needed) else len(points)
-        step = max(min(step, MOST_VALUES // system.size), 1)
-        for k in range(0, len(points), step):
-            yield points[k : k + step], self._on_points(points[k : k + step], *parts)
+    def __iter__(self) -> Iterator[tuple[Domain, np.ndarray, Claim]]:
+        """Claims that cover the set, each with its domain and its pieces of that.
 
-    def _on_piece(
-        self, domain: Domain, program: Program, equations: Program, states: np.ndarray
-    ) -> Claim:
-        site = inside(self.family, self.center, domain)
-        seen, where = site.point.F.copy(), np.tile(domain.given.inside, (len(site.point.F), 1))
-        for case in self.cases:
-            if case.site.domain is domain and case.F > seen[case.local]:
-                seen[case.local], where[case.local] = case.F, case.t[: domain.given.dim]
-        params, region = self.family.system.inputs[len(site.x) :], domain.placed(site.x)
-        known = (self.targets, seen[self.rows], where[self.rows])
-        return Claim(program, equations, site.point.values, params, states, region, *known)
+        A claim has the rows once for each of its pieces, in turn.
+        """
+        for domain in self.center.family.domains:
+            pieces = np.arange(len(domain.centers))
+            if domain.dim:
+                yield domain, pieces, self._on_piece(domain)
+                continue
+            step = MOST_STATES // len(self.states) if len(self.states) else len(pieces)
+            step = max(min(step, MOST_VALUES // self.center.family.system.size), 1)
+            for k in range(0, len(pieces), step):
+                yield domain, pieces[k : k + step], self._on_points(domain, pieces[k : k + step])
 
-    def _on_points(
-        self, domains: list[Domain], program: Program, equations: Program, states: np.ndarray
-    ) -> Claim:
-        points = [inside(self.family, self.center, domain).point for domain in domains]
+    def _on_piece(self, domain: Domain) -> Claim:
+        family, values = self.center.family, self.center.middle(domain).point.values
+        seen, where = (
+            Functions(self.rows)(values),
+            np.tile(domain.given.inside, (len(self.local), 1)),
+        )
+        for cases in (cases for cases in self.cases if cases.domain is domain):
+            k, F = positions(self.local, len(family.rows))[cases.local], cases.F
+            higher = np.flatnonzero((k >= 0) & (F > seen[k]))
+            higher = higher[np.argsort(F[higher])]  # of two for one row, the last stays
+            seen[k[higher]], where[k[higher]] = F[higher], cases.t[higher, : domain.dim]
+        params = family.params[: len(domain.given.center)]
+        known = (self.targets, seen, where)
+        return Claim(self.rows, self.equations, values, params, self.states, domain.given, *known)
+
+    def _on_points(self, domain: Domain, pieces: np.ndarray) -> Claim:
+        points = [self.center.middle(domain, piece).point for piece in pieces.tolist()]
         shifts = np.arange(len(points)) * len(points[0].values)
         return Claim(
-            rows=_repeated(program, shifts),
-            equations=_repeated(equations, shifts),
+            rows=_repeated(self.rows, shifts),
+            equations=_repeated(self.equations, shifts),
             values=np.concatenate([point.values for point in points]),
-            params=states[:0],
-            states=np.add.outer(shifts, states).ravel(),
+            params=self.states[:0],
+            states=np.add.outer(shifts, self.states).ravel(),
             region=NOMINAL,
             targets=np.tile(self.targets, len(points)),
-            seen=np.concatenate([point.F[self.rows] for point in points]),
-            where=np.zeros((len(points) * len(self.rows), 0)),
+            seen=np.concatenate([point.F[self.local] for point in points]),
+            where=np.zeros((len(points) * len(self.local), 0)),
         )
-
-
-def inside(family: Family, site: Site, domain: Domain) -> Site:
-    """The site in the middle of a domain, at the decisions of another."""
-    if site.domain is domain and np.array_equal(site.t, domain.region.inside):
-        return site
-    return visit(family, site, site.x, domain.region.inside, domain)
 
 
 def _repeated(program: Program, shifts: np.ndarray) -> Program:

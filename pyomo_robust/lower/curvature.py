@@ -3,117 +3,120 @@
 import numpy as np
 
 from pyomo_robust.bounds.curvature import curvature_bound
-from pyomo_robust.errors import EvaluationError, RobustModelError
-from pyomo_robust.lower.case import Case, visit
+from pyomo_robust.errors import RobustModelError
+from pyomo_robust.lower.cases import Cases, cases_at
 from pyomo_robust.lower.claims import Claims
-from pyomo_robust.lower.domain import Site
 from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.implicit import Site
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.lower.survey import Survey
 
 PROBES = 48  # points at which a given λ̄ is checked, where that is cheap
-MARGIN, PATIENCE = 1e-4, 20
+MOST_PROBES = 20_000  # for all rows together
+MARGIN, LATE_MARGIN, PATIENCE = 1e-4, 0.05, 20
 
 
-def needed_at(site: Site, local: int) -> float:
-    """The least λ̄ that makes one row's overestimator concave at a site."""
-    if not site.domain.given.dim:
-        return 0.0
-    F_tt = site.hessian((np.arange(len(site.point.F)) == local).astype(float))[2]
-    return max(float(np.linalg.eigvalsh(F_tt)[-1]) / 2, 0.0)
+def needed_at(cases: Cases) -> np.ndarray:
+    """For each case, the least λ̄ that makes its overestimator concave at its point."""
+    if not (dim := cases.domain.dim):
+        return np.zeros(len(cases))
+    H_tt, size = cases.smooth.curvature(cases.is_usable, thrifty=False)[1], cases.t.shape[1]
+    if (H_tt.rows == H_tt.columns).all():
+        largest = H_tt.on_diagonal().reshape(-1, size)[:, :dim].max(axis=1)
+    else:
+        blocks = H_tt.diagonal_blocks(np.arange(len(cases)), size)
+        largest = np.linalg.eigvalsh(blocks[:, :dim, :dim])[:, -1]
+    return np.maximum(largest / 2 + cases.lambda_bar, 0.0) * cases.is_usable
 
 
-def needed_between(site: Site, case: Case) -> float:
-    """The least λ̄ for which the overestimator's tangent at a site stays above it at a case.
+def _needed_between(probes: Cases, cases: Cases) -> np.ndarray:
+    """For each probe, the least λ̄ for which its tangent stays above H at the case beside it.
 
     This sees a narrow ridge on which no Hessian was taken.
     """
-    if site.domain is not case.site.domain:
-        return 0.0
-    way = (case.t - site.t) * site.domain.radial
-    rise = case.F - site.point.F[case.local] - site.gradient(case.local)[1] @ way
-    return float(np.nan_to_num(rise / (way @ way), posinf=0)) if way @ way > 1e-2 else 0.0
+    way = (cases.t - probes.t)[:, : cases.domain.dim]
+    rise = cases.H - probes.H - (probes.gradient[1][:, : cases.domain.dim] * way).sum(axis=1)
+    square = (way * way).sum(axis=1)
+    return np.where((square > 1e-2) & probes.is_usable, rise / square + cases.lambda_bar, 0.0)
 
 
 def too_small(survey: Survey) -> str | None:
     """A message about the first given λ̄ that is seen to be too small, if there is one."""
-    family, center, rows = survey.family, survey.center, survey.problem.formulation.rows
-    given = [k for k, row in enumerate(family.rows) if rows[row].lambda_bar is not None]
-    if not given:
+    family, problem = survey.family, survey.problem
+    if not family.level or family.level.lambda_bar is None:
         return None
-    sites = [center]
-    if family.is_cheap and not family.is_affine:
-        for domain, points in zip(family.domains, family.samples(PROBES)):
-            for t in points:
-                try:
-                    sites.append(visit(family, center, center.x, t, domain))
-                except EvaluationError:
-                    continue
-    lambda_bar, tracked = family.lambda_bar(center.x), {case.local for case in survey.cases}
-    for local in given:
-        if local not in tracked and len(given) > PROBES:
-            continue
-        cases = [case for case in survey.cases if case.local == local]
-        needed = max(needed_at(site, local) for site in sites + [case.site for case in cases])
-        needed = max([needed, *(needed_between(site, case) for site in sites for case in cases)])
-        noise = 1e-10 * max((case.magnitude for case in cases), default=1.0)
-        if needed > lambda_bar[local] * (1 + 1e-6) + noise:
+    given = np.array([problem.formulation.rows[k].lambda_bar is not None for k in family.rows])
+    if given.sum() <= PROBES and family.is_cheap:
+        survey.complete(np.flatnonzero(given))
+    for cases in (own for each in survey.cases for own in each.where(given[each.local])):
+        piece, t = cases.domain.middle()
+        if family.is_cheap and (count := min(PROBES, MOST_PROBES // len(cases))) > 1:
+            t = np.vstack([t, cases.domain.sample(count, problem.seed)[1]])
+        beside = cases.select(np.repeat(np.arange(len(cases)), len(t)))
+        t = np.tile(t, (len(cases), 1))
+        probes = cases_at(survey.center, cases.domain, beside.local, piece.repeat(len(t)), t)
+        needed = np.maximum(needed_at(probes), _needed_between(probes, beside))
+        needed = np.maximum(needed.reshape(len(cases), -1).max(axis=1), needed_at(cases))
+        for k in np.flatnonzero(needed > cases.lambda_bar * (1 + 1e-6) + 1e-10 * cases.magnitude):
             return (
-                f"lambda_bar = {lambda_bar[local]:.6g} of '{rows[family.rows[local]].name}' is too "
-                f"small: a curvature of {2 * needed:.6g} was found, which needs lambda_bar ≥ "
-                f"{needed:.6g}. Raise it, or leave it out to solve the exact problem."
+                f"lambda_bar = {cases.lambda_bar[k]:.6g} of '{problem.name(cases.rows[k])}' is too "
+                f"small: a curvature of {2 * needed[k]:.6g} was found, which needs lambda_bar ≥ "
+                f"{needed[k]:.6g}. Raise it, or leave it out to solve the exact problem."
             )
     return None
 
 
-def curvature_bounds(problem: Problem, family: Family, site: Site, rows: np.ndarray) -> np.ndarray:
+def curvature_bounds(problem: Problem, site: Site, local: np.ndarray) -> np.ndarray:
     """For some rows, a λ̄ that interval arithmetic proves at the site's decisions, or infinity."""
-    claims = Claims(problem, family, site, rows, np.zeros(len(rows)))
-    bounds = (curvature_bound(claim) for _, claim in claims if claim.region.dim)
-    return np.max([np.zeros(len(rows)), *bounds], axis=0)
-
-
-def proved_lambdas(problem: Problem, family: Family, site: Site) -> tuple[np.ndarray, np.ndarray]:
-    """The rows whose λ̄ is "interval", and for each a λ̄ that holds at the site's decisions."""
-    rows = [problem.formulation.rows[k] for k in family.rows]
-    chosen = np.flatnonzero([isinstance(row.lambda_bar, str) for row in rows])
-    if not len(chosen):
-        return chosen, np.zeros(0)
-    proved = curvature_bounds(problem, family, site, chosen)
-    if not np.isfinite(proved).all():
-        raise RobustModelError(
-            f"'{rows[chosen[np.isfinite(proved).argmin()]].name}' has lambda_bar='interval', but "
-            "interval arithmetic finds no bound on its curvature: that is infinite, or the states "
-            "are too many. Give a number, or leave lambda_bar out."
-        )
-    return chosen, proved
-
-
-def set_interval_lambdas(problem: Problem, family: Family, site: Site) -> None:
-    """Set each λ̄ that is "interval" to what holds at the site's decisions."""
-    chosen, proved = proved_lambdas(problem, family, site)
-    family.fixed_lambda[chosen] = proved * (1 + 1e-12)
+    claims = Claims(problem, site, local, np.zeros(len(local)))
+    bounds = (curvature_bound(claim) for domain, _, claim in claims if domain.dim)
+    return np.max([np.zeros(len(local)), *bounds], axis=0)
 
 
 class IntervalLambdas:
-    """Brings each "interval" λ̄ of a family to the one that holds at the solution that it gives.
+    """Brings each "interval" λ̄ to the one that holds at the solution that it gives.
 
     A larger λ̄ often moves the solution to where a smaller one would do, so the update is damped
     whenever it turns round. After `PATIENCE` updates a λ̄ may only rise.
     """
 
-    def __init__(self, problem: Problem, family: Family) -> None:
-        self.problem, self.family, self.updates = problem, family, 0
-        self.damping, self.last = np.ones(len(family.rows)), np.zeros(len(family.rows))
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.updates = problem, 0
+        self._history: dict[Family, tuple[np.ndarray, np.ndarray]] = {}
 
-    def update(self, site: Site) -> bool:
-        """True if a λ̄ has changed."""
-        rows, proved = proved_lambdas(self.problem, self.family, site)
-        old, patient = self.family.fixed_lambda[rows], self.updates < PATIENCE
-        off = (old < proved) | (patient & (old > proved * (1 + 2 * MARGIN)))
-        change = off * (proved * (1 + (MARGIN if patient else 0.05)) - old)
-        self.damping[rows] *= np.where(change * self.last[rows] < 0, 0.5, 1.0)
-        self.last[rows] = change
-        self.family.fixed_lambda[rows] += change * (self.damping[rows] if patient else 1.0)
+    def set(self, sites: list[Site]) -> list[Site]:
+        """Set each λ̄ to what holds at the sites' decisions. Returns the sites with that."""
+        for family, proved in self._proved(sites).items():
+            family.interval_lambdas[:] = proved * (1 + 1e-12)
+        return [site.middle(site.family.domains[0]) for site in sites]
+
+    def update(self, sites: list[Site]) -> bool:
+        """Move each λ̄ towards what holds at the sites' decisions. True if one has changed."""
+        patient, changed = self.updates < PATIENCE, False
         self.updates += 1
-        return bool(off.any())
+        for family, proved in self._proved(sites).items():
+            old = family.interval_lambdas
+            damping, last = self._history.get(family, (np.ones(len(old)), np.zeros(len(old))))
+            off = (old < proved) | (patient & (old > proved * (1 + 2 * MARGIN)))
+            change = off * (proved * (1 + (MARGIN if patient else LATE_MARGIN)) - old)
+            damping = damping * np.where(change * last < 0, 0.5, 1.0)
+            self._history[family], changed = (damping, change), changed or bool(off.any())
+            old += change * (damping if patient else 1.0)
+        return changed
+
+    def _proved(self, sites: list[Site]) -> dict[Family, np.ndarray]:
+        """For each family, one λ̄ a row that holds on all pieces of the row's set."""
+        wanted = [(s, s.family.level.intervals) for s in sites if s.family.level]
+        wanted = [(site, local) for site, local in wanted if len(local)]
+        by_row = np.zeros(len(self.problem.source))
+        for site, local in wanted:
+            np.maximum.at(
+                by_row, site.family.rows[local], curvature_bounds(self.problem, site, local)
+            )
+        for row in np.flatnonzero(~np.isfinite(by_row)):
+            raise RobustModelError(
+                f"'{self.problem.name(row)}' has lambda_bar='interval', but interval arithmetic "
+                "finds no bound on its curvature: that is infinite, or the states are too many. "
+                "Give a number, or leave lambda_bar out."
+            )
+        return {site.family: by_row[site.family.rows[local]] for site, local in wanted}

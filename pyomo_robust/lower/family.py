@@ -1,102 +1,98 @@
-"""The rows that share one uncertainty set. One evaluation at a point serves them all."""
+"""A family: the lower-level problems of some rows, in numbers. One evaluation serves them all."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from pyomo_robust import geometry
+from pyomo_robust.errors import EvaluationError
+from pyomo_robust.evaluation.degree import degrees
+from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.system import System
-from pyomo_robust.lower.domain import Domain, OfDecisions, Site
+from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.lower.domain import Domain
+from pyomo_robust.lower.folding import Fold
+from pyomo_robust.lower.levels import Level, Levels
 
-# Below this many operations for each evaluation, sampling the set at every trial point is free.
-CHEAP = 6_000
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """Search points: for each its domain, its t, its gap, and its w unless the set moves."""
-
-    domains: list[Domain]
-    points: list[np.ndarray]
-    gaps: np.ndarray
-    params: np.ndarray | None
+CHEAP = 6_000  # operations; below, sampling the states at every trial point costs next to nothing
 
 
 @dataclass(eq=False)
 class Family:
-    """Arrays here have one entry for each of `rows`. The nominal rows are a family too.
+    """max over t in the domains of H(x, t), for each of `rows`. The nominal rows are one too.
 
-    λ̄ is `fixed_lambda` plus the outputs of `varying_lambda`; both are 0 for the exact problem.
-    `offsets` tighten a row against rounding error, or excuse a violation within the tolerance.
+    `system` computes H from the decisions and then `params`, and `F` is the same without the
+    overestimator's term. `local` always means a position in `rows`.
+
+    Attributes:
+        origin: Where the rows come from.
+        has_chords: Marks the rows that need no case as long as their chords hold.
     """
 
     rows: np.ndarray
+    F: Program
     system: System
+    params: np.ndarray
     domains: list[Domain]
-    is_nominal: bool
-    is_affine: bool
-    is_objective: np.ndarray
-    is_equality: np.ndarray
-    fixed_lambda: np.ndarray
-    varying_lambda: OfDecisions | None
-    offsets: np.ndarray
-    seed: int
-    _samples: dict[int, list[np.ndarray]] = field(default_factory=dict)
-    _layouts: dict[int, Layout] = field(default_factory=dict)
+    levels: Levels
+    origin: Level | Fold
+    has_chords: np.ndarray
+    cache: dict = field(default_factory=dict)
+
+    @property
+    def is_nominal(self) -> bool:
+        return self.domains[0].is_nominal
 
     @property
     def is_cheap(self) -> bool:
-        return self.system.work <= CHEAP
+        """Whether a row can have a case, and the set a quick sample, without much thought."""
+        return not self.system.states or self.system.work <= CHEAP
 
-    def lambda_bar(self, x: np.ndarray) -> np.ndarray:
-        """Each row's λ̄ at these decisions."""
-        if self.varying_lambda is None:
-            return self.fixed_lambda
-        return self.fixed_lambda + self.varying_lambda.at(x).F
+    @property
+    def level(self) -> Level | None:
+        return self.origin if isinstance(self.origin, Level) else None
 
-    def samples(self, count: int) -> list[np.ndarray]:
-        """About this many search points in all, as one array of t for each domain."""
-        if count not in self._samples:
-            each = max(count // len(self.domains), 4)
-            self._samples[count] = [
-                domain.lifted(geometry.spread(domain.given, each, self.seed))
-                if domain.given.dim
-                else np.zeros((1, 0))
-                for domain in self.domains
-            ]
-        return self._samples[count]
+    @cached_property
+    def x_slots(self) -> np.ndarray:
+        return self.system.inputs[: len(self.system.inputs) - len(self.params)]
 
-    def layout(self, count: int) -> Layout:
-        """The same points in one list."""
-        if count not in self._layouts:
-            samples = list(zip(self.domains, self.samples(count)))
-            moves = any(domain.motion for domain in self.domains)
-            self._layouts[count] = Layout(
-                [domain for domain, t in samples for _ in t],
-                [each for _, t in samples for each in t],
-                np.concatenate([domain.gap(t) for domain, t in samples]),
-                None if moves else np.vstack([domain.unmoved(t) for domain, t in samples]),
-            )
-        return self._layouts[count]
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether every H is affine in the parameters."""
+        program = self.system.functions.program
+        return not self.system.states and degrees(program, self.params, self.system.size).max() <= 1
 
-    def linear_worst(self, site: Site, dx: np.ndarray | None = None) -> np.ndarray:
-        """Each row's worst value (a column for each domain), if it were linear about a site."""
-        F_x, F_w = site.gradient(slice(None))[0], site.smooth.gradient[:, len(site.x) :]
-        here = site.point.values[self.system.inputs[len(site.x) :]]
-        base = site.point.F if dx is None else site.point.F + F_x @ dx
-        regions = [domain.placed(site.x) for domain in self.domains]
-        worst = base[:, None] + F_w @ (np.array([region.center for region in regions]) - here).T
-        lambda_bar = self.lambda_bar(site.x)
-        for k, (domain, region) in enumerate(zip(self.domains, regions)):
-            if region.dim:
-                worst[:, k] += geometry.support_bound(region, F_w @ region.matrix)
-                if lambda_bar.any():
-                    worst[:, k] += lambda_bar * domain.gap(np.zeros(domain.region.dim))
-        return worst
+    def lambda_bars(self, values: np.ndarray) -> np.ndarray:
+        """Each row's λ̄ at the decisions in a value vector; 0 for the exact problem."""
+        if not self.level or self.level.lambda_bar is None:
+            return np.zeros(len(self.rows))
+        values = values.copy()
+        values[self.params] = self.domains[0].centers[0]
+        return Functions(self.levels.program.select(self.level.lambda_bar))(values)
 
-    def steepest(self, site: Site, local: int, domain: Domain) -> np.ndarray:
-        """The t of a domain at which one row's linearisation about a site is worst."""
-        if not domain.given.dim:
-            return np.zeros(0)
-        slope = site.smooth.gradient[local, len(site.x) :] @ domain.placed(site.x).matrix
-        return domain.lifted(geometry.maximize_linear(domain.given, np.nan_to_num(slope)))
+    @property
+    def interval_lambdas(self) -> np.ndarray:
+        """The λ̄ of the rows `level.intervals`, as a view that can be set."""
+        domain = self.domains[0]
+        return domain.centers[0, len(domain.given.center) + domain.dim :]
+
+    def users_params(
+        self, local: int, values: np.ndarray, domain: Domain, piece: int, t: np.ndarray
+    ) -> np.ndarray:
+        """The values of the parameters in one row's set, as the user wrote it."""
+        if isinstance(self.origin, Fold):
+            level, params = self.origin.unfolded(local, t)
+        else:
+            level, params = self.origin, domain.params(np.array([piece]), t[None])[0]
+        return self.levels.users_params(level, values, params)
+
+
+class Undefined(EvaluationError):
+    """A row or, if `in_states`, one of its states has no value or no derivatives here."""
+
+    def __init__(self, row: int, params: np.ndarray, why: object, in_states: bool = False) -> None:
+        super().__init__(row, params, str(why), in_states)
+        self.row, self.params, self.why, self.in_states = row, params, str(why), in_states
+
+    def __str__(self) -> str:
+        return self.why

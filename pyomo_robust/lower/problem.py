@@ -1,117 +1,105 @@
-"""A formulation in numbers: its rows, sorted into families by their uncertainty set."""
+"""A formulation in numbers: one value vector, and its rows sorted into families."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from pyomo.core.expr.numvalue import NumericValue
 
-from pyomo_robust.errors import EvaluationError, RobustModelError, names
-from pyomo_robust.evaluation.degree import degrees
+from pyomo_robust.errors import EvaluationError, names
 from pyomo_robust.evaluation.functions import Functions
-from pyomo_robust.evaluation.startup import NoStates, start_states
+from pyomo_robust.evaluation.startup import NoStates
 from pyomo_robust.evaluation.states import StateSystem
 from pyomo_robust.evaluation.system import Point, System
-from pyomo_robust.evaluation.tape import Program
-from pyomo_robust.evaluation.walker import number_of
+from pyomo_robust.evaluation.tape import Group, Program, Tape
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.geometry.region import Piece
-from pyomo_robust.limits import MOST_DENSE_VARIABLES, MOST_SENSITIVITIES
-from pyomo_robust.lower.case import Undefined, visit
-from pyomo_robust.lower.domain import NOMINAL, Domain, OfDecisions, Site
-from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.chords import LARGE_SET, Chords, chords
+from pyomo_robust.lower.domain import NOMINAL, Domain
+from pyomo_robust.lower.family import Family, Undefined
+from pyomo_robust.lower.folding import Fold, folds, worth_folding
+from pyomo_robust.lower.implicit import Site
+from pyomo_robust.lower.levels import Level, Levels, LowerLevels, reading
+from pyomo_robust.lower.size import check_size
+from pyomo_robust.lower.states import States
+
+FEW_ROWS = 16  # of one set, which stay together even if only some of them read states
+SHOWN = 20  # parameters in a message
 
 
 class Problem:
     """The numbers behind a formulation. Without `free`, the decisions are constants and x is empty.
 
-    `values` is the value vector as the model stood, with the nominal parameters.
+    With `plain`, each set has one family, in the user's own parameters and without λ̄.
+
+    `values` is the value vector as the model stood, with the nominal parameters. Chords add
+    decisions and rows to the formulation's; `source` has the formulation's row behind each row.
     """
 
-    def __init__(self, formulation: Formulation, seed: int = 0, free: bool = True) -> None:
+    def __init__(
+        self, formulation: Formulation, seed: int = 0, free: bool = True, plain: bool = False
+    ) -> None:
         self.formulation, self.seed = formulation, seed
-        walker = formulation.walker
-        self.decisions = walker.slots_of(formulation.decisions)
-        self.x_slots = self.decisions if free else self.decisions[:0]
+        self.decisions = formulation.walker.slots_of(formulation.decisions)
         self.state_slots = formulation.dependence.states
-        groups: dict[int, list[int]] = {}
-        for k, row in enumerate(formulation.rows):
-            groups.setdefault(id(row.pieces), []).append(k)
-        self._groups = [(rows, formulation.rows[rows[0]].pieces) for rows in groups.values()]
-        self._check_size()
-        # These add constants to the value vector, so they come before it is read.
-        self._options = [self._compile_options(*group) for group in self._groups]
-        self.values = walker.values()
+        self.levels = Levels(formulation, True) if plain else LowerLevels.of(formulation).levels
+        self.values = formulation.walker.values()
+        self._parts: list[Level | Fold] = list(self.levels.levels)
+        self._chords: list[tuple[int, Chords]] = []
+        if not plain:
+            self._rearrange(free)
+        more = np.concatenate([self.decisions[:0], *(own.decisions for _, own in self._chords)])
+        self.x_slots = np.append(self.decisions, more) if free else self.decisions[:0]
+        self.lower = np.append(formulation.lower, np.zeros(len(more)))
+        self.upper = np.append(formulation.upper, np.full(len(more), np.inf))
+        rows, extra = formulation.rows, [[k] * (own.program.size - 1) for k, own in self._chords]
+        self.source = np.concatenate([np.arange(len(rows)), *extra]).astype(int)
+        self.is_objective, self.is_equality = np.zeros((2, len(self.source)), dtype=bool)
+        self.is_objective[: len(rows)] = [row.is_objective for row in rows]
+        self.is_equality[: len(rows)] = [row.is_equality for row in rows]
+        self.states = States(formulation, len(self.values))
+        check_size(formulation, self.levels.program, self._parts, len(self.x_slots))
 
     @cached_property
     def families(self) -> list[Family]:
-        """One for each set. They are made on first use, from `values` as it is by then."""
-        return [self._family(*group, *more) for group, more in zip(self._groups, self._options)]
-
-    @cached_property
-    def states(self) -> StateSystem:
-        """All states. It is kept for later solves, with the analysis of its pattern."""
-        formulation, kept = self.formulation, self.formulation.kept
-        key = self.state_slots.tobytes()
-        if formulation.rules or kept.get("states", (None,))[0] != key:
-            system = StateSystem(formulation.equation_program, self.state_slots, len(self.values))
-            if formulation.rules:
-                return system
-            kept["states"] = (key, system)
-        return kept["states"][1]
-
-    @cached_property
-    def state_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds of the states at the nominal point."""
-        rows, position = (
-            self.formulation.rows,
-            {id(v): k for k, v in enumerate(self.formulation.states)},
-        )
-        lower, upper = np.full(len(position), -np.inf), np.full(len(position), np.inf)
-        for row in rows:
-            if (k := position.get(id(row.source))) is None:
-                continue
-            if row.right is row.source:
-                lower[k] = np.fmax(lower[k], number_of(row.left))
-            elif row.left is row.source:
-                upper[k] = np.fmin(upper[k], number_of(row.right))
-        return lower, upper
+        return [*map(self._family, self._parts), *self._chord_families()]
 
     def with_states(self, values: np.ndarray) -> np.ndarray:
         """The value vector with all states solved, from those in it."""
-        if not len(self.state_slots):
-            return values
-        return start_states(self.states, values, *self.state_bounds)
+        return self.states.solved(values)
 
     def anchor(self, family: Family, values: np.ndarray) -> Site:
         """The family at the middle of its set, reached from a value vector with solved states."""
-        domain, x = family.domains[0], values[self.x_slots]
-        site = Site(domain, x, domain.region.inside, Point(family.system, values))
-        if np.array_equal(values[family.system.inputs[len(x) :]], domain.params(x, site.t)):
-            return site
-        return visit(family, site, x, site.t)
-
-    def complete(self, site: Site, nominal: bool) -> np.ndarray:
-        """The whole value vector at a site, or at the nominal point with the site's decisions."""
-        point, n = site.point, len(site.x)
-        q = np.concatenate([site.x, self.values[point.system.inputs[n:]]])
-        if nominal and not np.array_equal(point.values[point.system.inputs], q):
-            point = point.moved(q)
-        if len(point.system.state_slots) == len(self.state_slots):
-            return point.values
-        return self.with_states(point.values)
+        level, states = family.level, family.system.states
+        if level and level.motion is not None and states:
+            # The point of the unmoved region that the motion takes to the nominal point.
+            given = self.formulation.rows[level.rows[0]].pieces or ()
+            nominal = values[self.formulation.walker.slots_of(given[0].params)]
+            (shift, stretch), values = self.levels.motion(level, values), values.copy()
+            values[level.params[: len(shift)]] = np.where(stretch, (nominal - shift) / stretch, 0)
+            values = states.solve(values)
+        return Site(family, Point(family.system, values)).middle(family.domains[0])
 
     def tightened(self, values: np.ndarray) -> np.ndarray:
         """The value vector with each decision that stands for an |e| set to that."""
         formulation, values = self.formulation, values.copy()
-        position = {id(row): k for k, row in enumerate(formulation.rows)}
-        rows = [position[id(row)] for epigraph in formulation.epigraphs for row in epigraph.rows]
-        if rows:
+        if formulation.epigraphs:
+            position = {id(row): k for k, row in enumerate(formulation.rows)}
+            rows = [position[id(row)] for each in formulation.epigraphs for row in each.rows]
             slots = formulation.walker.slots_of(e.variable for e in formulation.epigraphs)
             excess = Functions(formulation.row_program.select(rows))(values)
             values[slots] += excess.reshape(-1, 2).max(axis=1)
         return values
+
+    def started(self, values: np.ndarray) -> np.ndarray:
+        """The value vector with all that follows from the formulation's decisions."""
+        values = self.tightened(self.with_states(values))
+        for _, own in self._chords:
+            own.tighten(values)
+        return values
+
+    def name(self, row: int) -> str:
+        """The name of the user's component behind a row."""
+        return self.formulation.rows[self.source[row]].name
 
     def explain(self, error: EvaluationError) -> str:
         """A failed evaluation, with the names of the component and of the point."""
@@ -121,91 +109,108 @@ class Problem:
             return f"the equations {equations} were not solved for the states {states} ({error})"
         if not isinstance(error, Undefined):
             return str(error)
-        rows = self.formulation.rows
-        pieces = rows[error.family.rows[0]].pieces
-        where = "at the nominal point"
-        if pieces:
-            pairs = [f"{p.name} = {v:.9g}" for p, v in zip(pieces[0].params[:20], error.params)]
-            where = "at " + ", ".join(pairs) + (", ..." if len(error.params) > 20 else "")
-        if error.row is not None:
-            return f"'{rows[error.row].name}' {error.why} {where}"
-        return f"the states of '{rows[error.family.rows[0]].name}' fail {where}: {error.why}"
+        name, where = self.name(error.row), self.where(error.row, error.params)
+        if error.in_states:
+            return f"the states of '{name}' fail {where}: {error.why}"
+        return f"'{name}' {error.why} {where}"
 
-    def _check_size(self) -> None:
-        n_x, n_y, name = len(self.x_slots), len(self.state_slots), self.formulation.model.name
-        n_w = max((len(pieces[0].params) for _, pieces in self._groups if pieces), default=0)
-        if n_x and n_x + n_w > MOST_DENSE_VARIABLES:
-            raise RobustModelError(
-                f"The model '{name}' has {n_x:,} decisions and a set of {n_w:,} parameters, and "
-                f"the limit for a nonlinear model is {MOST_DENSE_VARIABLES:,} together. List only "
-                "the degrees of freedom in Decisions, so that the other variables are states."
-            )
-        if n_y * (n_x + n_w) > MOST_SENSITIVITIES:
-            raise RobustModelError(
-                f"The model '{name}' has {n_y:,} states that depend on {n_x + n_w:,} decisions and "
-                f"parameters, and the limit for their product is {MOST_SENSITIVITIES:,}. Use a "
-                "coarser grid, or fewer decisions."
-            )
-
-    def _compile_options(
-        self, rows: list[int], pieces: Sequence[Piece] | None
-    ) -> tuple[Program | None, list[Program | None]]:
-        def program(exprs: Sequence[Any]) -> Program:
-            return self.formulation.walker.compile([(expr, 0) for expr in exprs])
-
-        given = [self.formulation.rows[k].lambda_bar for k in rows]
-        varying = [each if isinstance(each, NumericValue) else 0 for each in given]
-        motions = [
-            None if piece.shift is None else program([*piece.shift, *(piece.stretch or ())])
-            for piece in pieces or ()
-        ]
-        return program(varying) if any(
-            isinstance(v, NumericValue) for v in varying
-        ) else None, motions
-
-    def _family(
-        self,
-        rows: list[int],
-        pieces: Sequence[Piece] | None,
-        varying: Program | None,
-        motions: list[Program | None],
-    ) -> Family:
-        formulation, size = self.formulation, len(self.values)
-        own = [formulation.rows[k] for k in rows]
-        program = formulation.row_program.select(rows)
-        params = formulation.walker.slots_of(pieces[0].params if pieces else ())
-        states = self._states_for(program)
-        domains = [Domain(p.region, self._of_decisions(m)) for p, m in zip(pieces or (), motions)]
-        fixed = [
-            0 if isinstance(r.lambda_bar, str | NumericValue) else r.lambda_bar or 0 for r in own
-        ]
-        return Family(
-            rows=np.array(rows),
-            system=System(program, states, np.concatenate([self.x_slots, params]), size),
-            domains=domains or [Domain(NOMINAL)],
-            is_nominal=pieces is None,
-            is_affine=states is None and degrees(program, params, size).max() <= 1,
-            is_objective=np.array([row.is_objective for row in own]),
-            is_equality=np.array([row.is_equality for row in own]),
-            fixed_lambda=np.array(fixed, dtype=float),
-            varying_lambda=self._of_decisions(varying),
-            offsets=np.zeros(len(rows)),
-            seed=self.seed,
+    def where(self, row: int, params: np.ndarray) -> str:
+        """A point of a row's set, in words."""
+        pieces = self.formulation.rows[self.source[row]].pieces
+        if not pieces:
+            return "at the nominal point"
+        pairs = [f"{p.name} = {v:.9g}" for p, v in zip(pieces[0].params[:SHOWN], params)]
+        return (
+            "at " + ", ".join(pairs) + ", ..." * (len(params) > SHOWN) if pairs else "at a vertex"
         )
 
-    def _states_for(self, program: Program) -> StateSystem | None:
-        if not len(self.state_slots):
-            return None
-        needed = np.flatnonzero(self.formulation.dependence.needed(program))
-        # In a large model a few spare states cost less than a second system.
-        if len(needed) >= len(self.state_slots) * (0.7 if len(needed) > 500 else 1.0):
-            return self.states
-        if not len(needed):
-            return None
-        equations = self.formulation.equation_program.select(needed)
-        return StateSystem(equations, self.state_slots[needed], len(self.values))
+    def _rearrange(self, free: bool) -> None:
+        """Part the rows without states from the others, and give them chords or small regions."""
+        program = self.levels.program
+        has_states, explicit, implicit = reading(program, self.state_slots), [], []
+        for level in self.levels.levels:
+            mask = has_states[level.F]
+            if not mask.any():
+                explicit.append(level)
+            elif mask.all() or len(mask) <= FEW_ROWS or level.lambda_bar is not None:
+                implicit.append(level)
+            else:
+                implicit.append(_some(level, mask))
+                explicit.append(replace(_some(level, ~mask), equations=None))
+        small = worth_folding(explicit, program)
+        self._parts = [*implicit, *_without(explicit, small)]
+        found = list(folds(small, program, self.values))
+        self.values = np.concatenate([self.values, *(fold.region.center for fold in found)])
+        self._parts += found
+        for part in self._parts[len(implicit) :] if free else ():
+            self._add_chords(part)
 
-    def _of_decisions(self, program: Program | None) -> OfDecisions | None:
-        if program is None:
-            return None
-        return OfDecisions(System(program, None, self.x_slots, len(self.values)), self.values)
+    def _add_chords(self, part: Level | Fold) -> None:
+        regions = part.regions
+        if len(regions) != 1 or regions[0].dim <= LARGE_SET:
+            return
+        F, H, params = self._programs(part)
+        for local, row in enumerate(part.rows.tolist() if F is H else ()):
+            if own := chords(F.select([local]), params, regions[0], self.values):
+                self._chords.append((row, own))
+                self.values = np.append(self.values, own.spare)
+
+    def _programs(self, part: Level | Fold) -> tuple[Program, Program, np.ndarray]:
+        """F, H, and the slots of their parameters."""
+        if isinstance(part, Fold):
+            return part.program, part.program, part.first_slot + np.arange(len(part.region.center))
+        F = self.levels.program.select(part.F)
+        return F, F if part.lambda_bar is None else self.levels.program.select(part.H), part.params
+
+    def _family(self, part: Level | Fold) -> Family:
+        (F, H, params), states = self._programs(part), None
+        if isinstance(part, Fold):
+            domains = [Domain(part.region)]
+        elif part.lambda_bar is not None:
+            domains = [Domain(part.regions[0], lambda_bars=len(part.intervals))]
+        else:
+            domains = Domain.covering(part.regions or [NOMINAL])
+        if isinstance(part, Level) and len(self.state_slots):
+            states = self._states_of(part)
+        system = System(H, states, np.append(self.x_slots, params), len(self.values))
+        has_chords = (
+            np.isin(part.rows, [k for k, _ in self._chords]) if self._chords else part.rows < 0
+        )
+        return Family(part.rows, F, system, params, domains, self.levels, part, has_chords)
+
+    def _states_of(self, level: Level) -> StateSystem | None:
+        own = None if level.equations is None else self.levels.program.select(level.equations)
+        return self.states.system_for(level.rows, own)
+
+    def _chord_families(self) -> Iterator[Family]:
+        if not self._chords:
+            return
+        program, rows, first = Program((), 0), [], len(self.formulation.rows)
+        for row, own in self._chords:
+            program += own.program
+            rows += [row, *range(first, first := first + own.program.size - 1)]
+        index, none = np.array(rows), self.decisions[:0]
+        system = System(_merged(program), None, self.x_slots, len(self.values))
+        level = Level(index, [], none, index, index)
+        yield Family(index, program, system, none, [Domain(NOMINAL)], self.levels, level, index < 0)
+
+
+def _some(level: Level, mask: np.ndarray) -> Level:
+    return replace(level, rows=level.rows[mask], F=level.F[mask], H=level.H[mask])
+
+
+def _without(levels: list[Level], others: list[Level]) -> list[Level]:
+    gone = set(others)
+    return [level for level in levels if level not in gone]
+
+
+def _merged(program: Program) -> Program:
+    """The same program with one group for each tape."""
+    by_tape: dict[Tape, list[Group]] = {}
+    for group in program.groups:
+        by_tape.setdefault(group.tape, []).append(group)
+    groups = (
+        Group(tape, np.vstack([g.slots for g in own]), np.concatenate([g.rows for g in own]))
+        for tape, own in by_tape.items()
+    )
+    return Program(tuple(groups), program.size)

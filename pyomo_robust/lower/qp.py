@@ -1,175 +1,152 @@
-"""The lower-level QP (43): a concave model of H, on the linearised set.
+"""The lower-level QPs (43) of many cases at once: concave models of H, on the linearised set.
 
-max over Δt of  gᵀΔt - ½ ΔtᵀAΔt    subject to    B + B_t Δt ≤ 0,    with A = -L_tt ≻ 0
+    max over Δt of  gᵀΔt - ½ ΔtᵀAΔt    subject to    low ≤ Δt ≤ high  and  B + B_t Δt ≤ 0
+
+A is -L_tt, made positive definite. The first axis of every array runs over the cases.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_robust import geometry
 from pyomo_robust.geometry.region import Region
+from pyomo_robust.lower.active_sets import DenseQPs
+from pyomo_robust.lower.boundary import Boundary, boundary_at
+from pyomo_robust.numerics.triplets import Triplets
 
-TOUCHING = 1e-9
+MOST_DENSE_WORK = 3e9  # operations for the eigenvalues of a batch; beyond, A is kept diagonal
+SADDLE = 1e-7  # convexity, next to the size of H, from which a point is no maximiser
+LEAST_CURVATURE = 1e-10  # next to the size of H
+FLAT_SHARE = 1e-6  # of the slope that is left, as the curvature on a polytope
 
 
-@dataclass(frozen=True, eq=False)
-class LowerStep:
-    """The QP's solution Δt, its multipliers λ†, and its value V."""
+class LowerStep(NamedTuple):
+    """The solutions Δt, the multipliers λ† of B and those of the bounds, and the values V."""
 
     dt: np.ndarray
     multipliers: np.ndarray
-    value: float
+    pull: np.ndarray
+    value: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class LowerQP:
-    """The QP at one t, with A = basis diag(curvatures) basisᵀ; no basis means a diagonal A.
+    """A = diag(curvatures) or, for the cases `full`, basis diag(curvatures) basisᵀ.
 
-    `uphill` is a direction along the active constraints in which H is convex, if there is one,
-    and `convexity` the curvature there.
+    `uphill` is a direction along the active constraints in which H has the curvature `convexity`.
+    That is 0 where H is concave.
     """
 
     region: Region
+    moves: np.ndarray
     H_t: np.ndarray
-    B: np.ndarray
-    B_t: np.ndarray
-    multipliers: np.ndarray
+    boundary: Boundary
     curvatures: np.ndarray
-    basis: np.ndarray | None
-    uphill: np.ndarray | None
-    convexity: float
+    full: np.ndarray
+    basis: np.ndarray
+    uphill: np.ndarray
+    convexity: np.ndarray
 
-    def root(self, coordinates: np.ndarray) -> np.ndarray:
-        """A square C, such that C Cᵀ is the part of A in these coordinates."""
-        root = np.sqrt(self.curvatures)
-        if self.basis is None:
-            return np.diag(root[coordinates])
-        return np.transpose(np.linalg.qr((self.basis[coordinates] * root).T, mode="r"))
+    def stiffened(self, floor: np.ndarray) -> "LowerQP":
+        """The same QPs, with no curvature below each one's floor."""
+        return replace(self, curvatures=np.maximum(self.curvatures, floor[:, None]))
 
-    @cached_property
-    def A(self) -> np.ndarray:
-        if self.basis is None:
-            return np.diag(self.curvatures)
-        return (self.basis * self.curvatures) @ self.basis.T
+    def times(self, dt: np.ndarray) -> np.ndarray:
+        """A Δt."""
+        result = self.curvatures * dt
+        if len(self.full):
+            turned = np.einsum("kij,ki->kj", self.basis, dt[self.full]) * self.curvatures[self.full]
+            result[self.full] = np.einsum("kij,kj->ki", self.basis, turned)
+        return result
 
-    def stiffened(self, floor: float) -> "LowerQP":
-        """The same QP, with no curvature below the floor."""
-        return replace(self, curvatures=np.maximum(self.curvatures, floor))
+    def matrices(self) -> tuple[Triplets, Triplets]:
+        """A and a C with A = C Cᵀ, for all cases in one block-diagonal matrix each."""
+        diagonal, dim = self.curvatures.copy(), self.curvatures.shape[1]
+        diagonal[self.full] = 0.0
+        A = Triplets.diagonal(diagonal.ravel())
+        C = A.holding(np.sqrt(A.data))
+        if not len(self.full):
+            return A, C
+        roots, first = self._roots(), self.full * dim
+        squares = Triplets.blocks(roots @ roots.swapaxes(1, 2), first, first, A.shape)
+        return A + squares, C + Triplets.blocks(roots, first, first, A.shape)
+
+    def _roots(self) -> np.ndarray:
+        return self.basis * np.sqrt(self.curvatures[self.full, None, :])
 
     def solve(self, g: np.ndarray) -> LowerStep:
-        """The solution for the gradient g = H_t + L_tx Δx."""
-        n = len(g)
-        if self.basis is None and self.region.is_simple and not self.region.balls:
-            dt = np.clip(g / self.curvatures, self.B[n:], -self.B[:n])
-            pull = g - self.curvatures * dt
-            multipliers = np.concatenate([np.maximum(pull, 0), np.maximum(-pull, 0)])
-            return LowerStep(dt, multipliers, float(dt @ (g + pull)) / 2)
-        A = self.A
-        found = self._from_active_set(A, g, self.multipliers > 0)
-        if found is None:
-            dt, multipliers = self._by_interior_point(A, g)
-            active = multipliers > -(self.B + self.B_t @ dt) * np.abs(g).max()
-            found = self._from_active_set(A, g, active) or (dt, multipliers * active)
-        dt, multipliers = found
-        return LowerStep(dt, multipliers, float(dt @ (g - A @ dt / 2)))
-
-    def _from_active_set(
-        self, A: np.ndarray, g: np.ndarray, active: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The solution, if a few corrections to this guess of the active set find it."""
-        n, size = len(g), max(np.abs(g).max(), self.curvatures.max())
-        for _ in range(8):
-            normals = self.B_t[active]
-            if len(normals) > n:
-                return None
-            omega = np.zeros((n + len(normals),) * 2)
-            omega[:n, :n], omega[:n, n:], omega[n:, :n] = A / size, normals.T, normals
-            try:
-                solution = np.linalg.solve(omega, np.concatenate([g / size, -self.B[active]]))
-            except np.linalg.LinAlgError:
-                return None
-            dt, multipliers = solution[:n], np.zeros(len(self.B))
-            multipliers[active] = size * solution[n:]
-            violated = self.B + self.B_t @ dt > TOUCHING
-            if not violated.any() and (multipliers >= 0).all():
-                return (dt, multipliers) if multipliers.max() < 1e8 * size else None
-            active = (multipliers > 0) | violated
-        return None
-
-    def _by_interior_point(self, A: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        import clarabel
-        from scipy.sparse import csc_matrix
-
-        settings = clarabel.DefaultSettings()
-        settings.verbose = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-        size = np.abs(g).max() or 1.0
-        solution = clarabel.DefaultSolver(
-            csc_matrix(np.triu(A) / size),
-            -g / size,
-            csc_matrix(self.B_t),
-            -self.B,
-            [clarabel.NonnegativeConeT(len(self.B))],
-            settings,
-        ).solve()
-        return np.nan_to_num(solution.x), size * np.nan_to_num(solution.z)
+        """The solutions for the gradients g = H_t + L_tx Δx."""
+        at, multipliers = self.boundary, np.zeros(self.boundary.B.shape)
+        free = g / self.curvatures
+        if self.region.is_simple and self.region.balls:  # the normals are orthogonal
+            normals = at.B_t / self.curvatures[:, None, :]
+            over = at.B + np.einsum("kmi,ki->km", at.B_t, free)
+            multipliers = np.where(over > 0, over / (normals * at.B_t).sum(axis=2), 0.0)
+            free = free - np.einsum("km,kmi->ki", multipliers, normals)
+        dt = np.minimum(np.maximum(free, at.low), at.high)
+        hard = self.full if self.region.is_simple else np.flatnonzero(self.moves)
+        if len(hard):
+            A = self.curvatures[hard, :, None] * np.eye(g.shape[1])
+            roots = self._roots()
+            A[np.searchsorted(hard, self.full)] = roots @ roots.swapaxes(1, 2)
+            dt[hard], multipliers[hard] = DenseQPs(A, g[hard], at.of(hard)).solve()
+        A_dt = self.times(dt)
+        pull = (g - A_dt - at.combined(multipliers)) * ((dt == at.low) | (dt == at.high))
+        return LowerStep(dt, multipliers, pull, (dt * (g - A_dt / 2)).sum(axis=1))
 
 
 def lower_qp(
-    region: Region, t: np.ndarray, H_t: np.ndarray, H_tt: np.ndarray, coupling: float
+    region: Region,
+    t: np.ndarray,
+    moves: np.ndarray,
+    H_t: np.ndarray,
+    H_tt: Triplets,
+    coupling: np.ndarray,
 ) -> LowerQP:
-    """The QP at t, with just the curvature added that makes it concave.
+    """The QPs at the points t, with just the curvature added that makes them concave.
 
     Along the active constraints a maximiser is concave already, and nothing is added there, so the
     QP has the true sensitivity to x. `coupling` is how much H_t can change with x.
     """
-    B, B_t = geometry.constraints(region, t)
-    B = np.minimum(B, 0.0)
-    multipliers = _multipliers(region, H_t, B, B_t)
-    A = geometry.curvature(region, t, multipliers) - H_tt if region.is_curved else -H_tt
-    normals, diagonal = B_t[multipliers > 0], np.diag(A)
-    size = np.abs(H_t).max() + np.abs(A).max()
-
-    uphill = basis = None
-    convexity = 0.0
-    separable = np.count_nonzero(A) == np.count_nonzero(diagonal)
-    aligned = np.count_nonzero(normals) == len(normals)
-    if separable and (aligned or diagonal.min() >= 0):
-        curvatures = diagonal
-        free = np.where(normals.any(axis=0), 0.0, diagonal)
-        if free.min() < -1e-7 * size:
-            uphill, convexity = (np.arange(len(t)) == free.argmin()).astype(float), -free.min()
-    else:
-        curvatures, basis = np.linalg.eigh(A)
-        if curvatures[0] < 0:
-            across = np.linalg.pinv(normals) @ normals if len(normals) else np.zeros_like(A)
-            along = np.eye(len(t)) - across
-            tangent = along @ A @ along
-            least, directions = np.linalg.eigh(tangent)
-            if least[0] < -1e-7 * size:
-                uphill, convexity = directions[:, 0], -least[0]
-            curvatures, basis = np.linalg.eigh(tangent + across @ A @ across)
+    (count, dim), H_t = t.shape, np.where(moves[:, None], H_t, 0.0)
+    at, bend = boundary_at(region, t, H_t, moves)
+    A = bend + H_tt.scaled(-1.0)
+    curvatures = A.on_diagonal().reshape(count, dim)
+    coupled = abs(A.where(A.rows != A.columns)) @ np.ones(t.size)
+    size = np.abs(H_t).max(axis=1) + (np.abs(curvatures) + coupled.reshape(t.shape)).max(axis=1)
+    is_tilted = (at.multipliers > 0).any(axis=1) & (curvatures.min(axis=1) < 0)
+    full = np.flatnonzero(moves & (coupled.reshape(t.shape).any(axis=1) | is_tilted))
+    along = np.where(at.side == 0, curvatures, 0.0)
+    uphill, convexity = np.zeros(t.shape), -along.min(axis=1)
+    uphill[np.arange(count), along.argmin(axis=1)] = 1.0
+    basis = np.zeros((0, dim, dim))
+    if len(full) * dim**2 * max(dim, 100) > MOST_DENSE_WORK:
+        curvatures, full = curvatures + coupled.reshape(t.shape), full[:0]
+    if len(full):
+        blocks = A.diagonal_blocks(full, dim)
+        curvatures[full], basis, uphill[full], convexity[full] = _decomposed(blocks, at.of(full))
+    convexity = np.where(moves & (convexity > SADDLE * size), convexity, 0.0)
 
     # A linearised ball is unbounded, so there the floor must keep Δt about as short as its radius.
-    residual = np.linalg.norm(H_t - multipliers @ B_t)
-    floor = residual * (1.0 if region.is_curved else 1e-6) + 1e-10 * (size + coupling) or 1e-30
-    return LowerQP(
-        region, H_t, B, B_t, multipliers, np.maximum(curvatures, floor), basis, uphill, convexity
-    )
+    left = np.linalg.norm((H_t - at.combined(at.multipliers)) * (at.side == 0), axis=1)
+    floor = left * (1.0 if region.is_curved else FLAT_SHARE) + LEAST_CURVATURE * (size + coupling)
+    curvatures = np.maximum(curvatures, np.where(floor > 0, floor, 1e-30)[:, None])
+    return LowerQP(region, moves, H_t, at, curvatures, full, basis, uphill, convexity)
 
 
-def _multipliers(region: Region, H_t: np.ndarray, B: np.ndarray, B_t: np.ndarray) -> np.ndarray:
-    """The λ ≥ 0 on the constraints that t touches which makes L_t = H_t - λᵀB_t least."""
-    multipliers = np.zeros(len(B))
-    touched = B >= -(TOUCHING if region.is_simple else 100 * TOUCHING)
-    normals = B_t[touched]
-    if region.is_simple:  # the normals are orthogonal
-        multipliers[touched] = np.maximum(normals @ H_t / (normals**2).sum(axis=1), 0.0)
-    elif len(normals) and H_t.any():
-        from scipy.optimize import nnls
+def _decomposed(A: np.ndarray, at: Boundary) -> tuple[np.ndarray, ...]:
+    """The eigenvalues and vectors of each A, and H's most convex direction with its curvature.
 
-        size = np.abs(H_t).max()
-        multipliers[touched] = size * nnls(normals.T, H_t / size, maxiter=30 * len(B))[0]
-    return multipliers
+    An indefinite A first loses what couples the directions along and across the boundary.
+    """
+    curvatures, basis = np.linalg.eigh(A)
+    uphill, convexity = np.zeros(curvatures.shape), np.zeros(len(A))
+    if len(bent := np.flatnonzero(curvatures[:, 0] < 0)):
+        across = at.of(bent).across()
+        along = np.eye(A.shape[1]) - across
+        tangent = along @ A[bent] @ along
+        least, directions = np.linalg.eigh(tangent)
+        uphill[bent], convexity[bent] = directions[:, :, 0], -least[:, 0]
+        curvatures[bent], basis[bent] = np.linalg.eigh(tangent + across @ A[bent] @ across)
+    return curvatures, basis, uphill, convexity

@@ -1,109 +1,148 @@
 """Look over a whole set for worst cases that no case stands for yet."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_robust.evaluation.system import Point
-from pyomo_robust.lower.case import Case, Undefined, visit
-from pyomo_robust.lower.domain import Domain, Site
-from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.cases import Cases, cases_at
+from pyomo_robust.lower.family import Undefined
+from pyomo_robust.lower.implicit import Site
 from pyomo_robust.numerics.context import numerics
 from pyomo_robust.parallel import Pool
 
-# The operations that one search may take, and the fewest and most points that it has.
-QUICK = (400_000, 8, 128)
-FULL = (4_000_000, 16, 512)
-THOROUGH = (40_000_000, 16, 4096)
 
-WORTH_SENDING = 2_000_000  # operations in a task for a worker
+class Effort(NamedTuple):
+    """The operations that one scan may take, and the fewest and the most points that it has."""
+
+    work: int
+    fewest: int
+    most: int
+
+
+QUICK = Effort(400_000, 8, 128)
+FULL = Effort(4_000_000, 16, 512)
+THOROUGH = Effort(40_000_000, 16, 4096)
+
+WORTH_SENDING = 50_000_000  # operations in a task for a worker
+ROUGH = 1e-4  # the states' accuracy: enough to tell where to climb from
 NEIGHBOURS = 6
+MOST_MISSES = 4  # points without a value that are tried again with care
 
 
-@dataclass(eq=False)
 class Scan:
-    """All rows of a family at many points of its set. Point k is `points[k]` of `domains[k]`."""
+    """All rows of a family at well-spread points of its set, at the decisions of `origin`.
 
-    family: Family
-    origin: Site
-    domains: list[Domain]
-    points: list[np.ndarray]
-    params: np.ndarray
-    F: np.ndarray
-    gaps: np.ndarray
+    `H` has a row for each point and a column for each row; -inf stands where there is no value.
+    """
 
-    @cached_property
-    def H(self) -> np.ndarray:
-        """The overestimators' values; -inf where there is none."""
-        H = self.F + self.gaps[:, None] * self.family.lambda_bar(self.origin.x)
-        return np.where(np.isfinite(H), H, -np.inf)
+    def __init__(self, origin: Site, effort: Effort, seed: int, pool: Pool | None = None) -> None:
+        self.origin, self.family = origin, origin.family
+        domains, work = self.family.domains, max(self.family.system.work, 1)
+        count = max(1 << int(np.log2(min(max(effort.work / work, 1), effort.most))), effort.fewest)
+        self.points = [domain.sample(max(count // len(domains), 4), seed) for domain in domains]
+        self.domain = np.repeat(np.arange(len(domains)), [len(t) for _, t in self.points])
+        self.params = np.vstack([d.params(*each) for d, each in zip(domains, self.points)])
+        tasks = min(len(self.params) * work // WORTH_SENDING, len(self.params)) if pool else 0
+        if pool and tasks > 1:
+            parts = np.array_split(origin.inputs(self.params), tasks)
+            H = np.vstack(pool.map(_sample, origin.point, parts))
+        else:
+            H = origin.sample(self.params, ROUGH)
+        self.H = np.where(np.isfinite(H), H, -np.inf)
 
-    def case(self, local: int, k: int) -> Case:
-        """A new case for one row, at point k."""
-        origin = self.origin
-        if origin.domain is not self.domains[k] or not np.array_equal(origin.t, self.points[k]):
-            origin = visit(self.family, origin, origin.x, self.points[k], self.domains[k])
-        return Case(self.family, local, origin)
+    def cases(self, local: np.ndarray, points: np.ndarray, strict: bool = False) -> list[Cases]:
+        """A new case for each of these rows, at the point that goes with it."""
+        found, within = [], points - np.searchsorted(self.domain, self.domain[points])
+        for k, (domain, (piece, t)) in enumerate(zip(self.family.domains, self.points)):
+            if (own := self.domain[points] == k).any():
+                where = piece[within[own]], t[within[own]]
+                found.append(cases_at(self.origin, domain, local[own], *where, strict))
+        return found
 
     def undefined(self) -> Undefined | None:
         """The first point at which a row has no value, if there is one."""
-        missing = np.argwhere(~np.isfinite(self.F))
-        if not len(missing):
-            return None
-        k, local = missing[0]
-        try:
-            self.case(local, k)
-        except Undefined as error:
-            return error
-        return None  # the batch failed where one careful solve does not
+        missing = np.isinf(self.H)
+        for point in np.flatnonzero(missing.any(axis=1))[:MOST_MISSES]:
+            try:  # the batch may fail where one careful solve does not
+                local = missing[point].argmax(keepdims=True)
+                self.cases(local, np.array([point]), strict=True)[0].checked(derivatives=False)
+            except Undefined as error:
+                return error
+        return None
 
-    def peaks(self, local: int, known: list[Case], most: int) -> list[int]:
-        """The highest points that are above their neighbours, known cases among them."""
-        H = self.H[:, local]
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """The points, in coordinates in which their distances mean something."""
+        if len(self.points) == 1 and self.family.domains[0].dim:
+            return self.points[0][1][:, : self.family.domains[0].dim]
         spread = np.ptp(self.params, axis=0)
-        spread[spread == 0] = 1.0
-        places = np.vstack([self.params, *(case.params for case in known)]) / spread
-        heights = np.concatenate([H, [case.H for case in known]])
-        top = np.argsort(-H, kind="stable")[: max(16 * most, len(H) // 4)]
+        return (self.params - self.params.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+
+    def peaks(
+        self, local: np.ndarray, floor: np.ndarray, known: list[Cases], most: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and points, the highest first: a few for each row that are above their neighbours.
+
+        They are above the row's `floor`. A known case of the row counts as a neighbour too.
+        """
+        H, places = self.H[:, local], self._places
+        candidates = min(len(H), max(16 * most, len(H) // 4))
+        high = (H > floor) & (H >= np.sort(H, axis=0)[-candidates])
+        top, count = np.flatnonzero(high.any(axis=1)), min(NEIGHBOURS, len(H) - 1)
         squares = (places * places).sum(axis=1)
         apart = squares[top, None] + squares - 2 * places[top] @ places.T
-        count = min(NEIGHBOURS, len(heights) - 1)
         near = np.argpartition(apart, count, axis=1)[:, : count + 1]
-        # Ties go to a known case, or else to the first point, so that a plateau has one peak.
-        rank = np.concatenate([np.arange(len(H)), np.full(len(known), -1)])
-        higher = (heights[near] > H[top, None]) | (
-            (heights[near] == H[top, None]) & (rank[near] < top[:, None])
-        )
-        return [k for k in top[~higher.any(axis=1)][:most] if np.isfinite(H[k])]
+        is_peak, own = high[top], H[top]
+        for other in near.T:  # ties go to the first point, so that a plateau has one peak
+            is_peak &= (H[other] < own) | ((H[other] == own) & (other >= top)[:, None])
+        point, column = is_peak.nonzero()
+        reach = np.take_along_axis(apart, near, axis=1).max(axis=1, initial=0.0)[point]
+        rows, point, heights = local[column], top[point], own[point, column]
+        keep = ~self._is_overlooked(rows, point, heights, reach, known)
+        rows, point, heights = rows[keep], point[keep], heights[keep]
+        order = np.lexsort((-heights, rows))
+        rank = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
+        chosen = order[rank < most][np.argsort(rank[rank < most], kind="stable")]
+        return rows[chosen], point[chosen]
+
+    def _is_overlooked(
+        self,
+        rows: np.ndarray,
+        points: np.ndarray,
+        heights: np.ndarray,
+        reach: np.ndarray,
+        known: list[Cases],
+    ) -> np.ndarray:
+        """A mask of the points with a higher case of their row within a squared distance."""
+        mask = np.zeros(len(rows), dtype=bool)
+        for cases in known:
+            domain, (k, case) = cases.domain, cases.of_rows(rows)
+            own = self.domain[points[k]] == self.family.domains.index(domain)
+            k, case = k[own], case[own]
+            piece, t = self.points[self.family.domains.index(domain)]
+            within = points[k] - np.searchsorted(self.domain, self.domain[points[k]])
+            apart = ((t[within] - cases.t[case])[:, : domain.dim] ** 2).sum(axis=1)
+            is_near = (apart <= reach[k]) & (piece[within] == cases.at.piece[case])
+            mask[k[is_near & (cases.H[case] >= heights[k])]] = True
+        return mask
 
     def bends(self) -> tuple[np.ndarray, np.ndarray]:
         """For each row: its range over the points, and how far it is from its linearisation."""
-        point, n = self.origin.smooth, len(self.origin.x)
-        here = point.values[self.family.system.inputs[n:]]
-        linear = point.F + (self.params - here) @ point.gradient[:, n:].T
-        F = np.where(np.isfinite(self.F), self.F, point.F)
-        return np.ptp(F, axis=0), np.nan_to_num(np.abs(F - linear).max(axis=0), nan=np.inf)
-
-
-def scan(family: Family, origin: Site, effort: tuple[int, int, int], pool: Pool) -> Scan:
-    """Evaluate a family on a low-discrepancy sample of its set, at the decisions of `origin`."""
-    work, fewest, most = effort
-    count = 1 << int(np.log2(np.clip(work / max(family.system.work, 1), fewest, most)))
-    layout = family.layout(count)
-    params = layout.params
-    if params is None:
-        samples = zip(family.domains, family.samples(count))
-        params = np.vstack([domain.params(origin.x, t) for domain, t in samples])
-    if family.is_nominal:
-        F = origin.point.F[None]
-    else:
-        Q = np.hstack([np.broadcast_to(origin.x, (len(params), len(origin.x))), params])
-        tasks = min(max(len(Q) * family.system.work // WORTH_SENDING, 2), len(Q)) if pool else 1
-        F = np.vstack(pool.map(_sample, origin.point, np.array_split(Q, tasks)))
-    return Scan(family, origin, layout.domains, layout.points, params, F, layout.gaps)
+        origin, domain = self.origin, self.family.domains[0]
+        if self.family.system.states:
+            linear = (self.params - origin.params) @ origin.gradient[:, len(origin.x) :].T
+        elif len(self.points) == 1 and domain.dim:
+            count = len(self.family.rows)
+            middle = cases_at(origin, domain, np.arange(count), *domain.middle(count))
+            linear = (self.points[0][1] - domain.region.inside) @ middle.gradient[1].T
+        else:
+            linear = 0.0
+        rise = np.where(np.isfinite(self.H), self.H - origin.point.F, 0.0)
+        return np.ptp(rise, axis=0), np.nan_to_num(np.abs(rise - linear).max(axis=0), nan=np.inf)
 
 
 def _sample(origin: Point, Q: np.ndarray) -> np.ndarray:
     with numerics():
-        return origin.sample(Q, tolerance=1e-4)  # enough to tell where to climb from
+        return origin.sample(Q, ROUGH)

@@ -2,67 +2,67 @@
 
 import numpy as np
 
-from pyomo_robust import geometry
-from pyomo_robust.errors import EvaluationError
-from pyomo_robust.lower.case import Case
-from pyomo_robust.lower.domain import Domain, Site
+from pyomo_robust.lower.cases import cases_at
+from pyomo_robust.lower.domain import Domain
+from pyomo_robust.lower.implicit import Site
+from pyomo_robust.lower.search import THOROUGH
 
-MOST_SWEEPS = 8
-
-
-def _values(site: Site, domain: Domain, local: int, points: np.ndarray) -> np.ndarray:
-    params = domain.params(site.x, points)
-    Q = np.hstack([np.broadcast_to(site.x, (len(params), len(site.x))), params])
-    return np.nan_to_num(site.point.sample(Q, 1e-6)[:, local], nan=-np.inf)
+MOST_SWEEPS, MOST_LEVELS = 8, 33
+MOST_CURVED = 500  # coordinates, for the eigenvalues of one row
 
 
-def _inside(domain: Domain, points: np.ndarray) -> np.ndarray:
-    return np.array([geometry.project(domain.given, t) for t in points])
+class Starts:
+    """Points t of a domain for one row, at the decisions of `center`, which is in its middle."""
 
+    def __init__(self, center: Site, domain: Domain, local: int) -> None:
+        self.center, self.domain, self.local = center, domain, local
+        self.points_each = THOROUGH.work // (domain.dim * center.family.system.work)
 
-def along_curvature(center: Site, local: int) -> list[np.ndarray]:
-    """Both ends of the set in the direction in which the row is most convex."""
-    region = center.domain.given
-    try:
-        F_tt = center.hessian((np.arange(len(center.point.F)) == local).astype(float))[2]
-    except EvaluationError:
-        return []
-    curvatures, directions = np.linalg.eigh(F_tt[: region.dim, : region.dim])
-    signs = (1, -1) if curvatures[-1] > 0 else ()
-    return [geometry.maximize_linear(region, sign * directions[:, -1]) for sign in signs]
+    def along_curvature(self) -> np.ndarray:
+        """Both ends of the set in the direction in which the row is most convex."""
+        dim, none = self.domain.dim, np.zeros((0, self.domain.region.dim))
+        if dim > MOST_CURVED:
+            return none
+        middle = cases_at(self.center, self.domain, np.array([self.local]), *self.domain.middle())
+        curvatures, directions = np.linalg.eigh(middle.curvature[1].dense()[:dim, :dim])
+        ways = np.outer([1, -1], directions[:, -1])
+        return self.domain.farthest(ways) if curvatures[-1] > 0 else none
 
+    def by_secants(self) -> np.ndarray:
+        """The worst point if each coordinate acted alone, as in a sum of convex terms."""
+        if self.points_each < 2:
+            return np.zeros((0, self.domain.region.dim))
+        axes = np.eye(self.domain.dim)
+        ends = self.domain.projected(self.domain.given.inside + np.vstack([axes, -axes]))
+        up, down = np.split(self._values(ends) - self.center.point.F[self.local], 2)
+        slopes = np.where(up >= down, 1, -1) * np.maximum(np.maximum(up, down), 0)
+        return self.domain.farthest(slopes[None])
 
-def by_secants(center: Site, local: int) -> list[np.ndarray]:
-    """The worst point if each coordinate acted alone, as in a sum of convex terms."""
-    region = center.domain.given
-    ends = _inside(
-        center.domain, region.inside + np.vstack([np.eye(region.dim), -np.eye(region.dim)])
-    )
-    up, down = np.split(_values(center, center.domain, local, ends) - center.point.F[local], 2)
-    slopes = np.where(up >= down, 1, -1) * np.maximum(np.maximum(up, down), 0)
-    return [geometry.maximize_linear(region, slopes)]
+    def by_coordinates(self, t: np.ndarray, best: float) -> np.ndarray:
+        """A point above `best`, from scanning each coordinate of t with the others held.
 
+        Each is tried at its mirror image, and at some levels across the set.
+        """
+        domain, dim, found = self.domain, self.domain.dim, np.zeros((0, self.domain.region.dim))
+        levels = min(self.points_each - 1, MOST_LEVELS) if domain.given.is_simple else 0
+        for _ in range(MOST_SWEEPS if self.points_each >= 2 else 0):
+            t, each = t[:dim], np.arange(dim)
+            grid = np.column_stack([-t, np.tile(np.linspace(-1, 1, levels), (dim, 1))])
+            points = np.tile(t, (*grid.shape, 1))
+            points[each, :, each] = grid
+            points = domain.projected(points.reshape(-1, dim))
+            values = self._values(points)
+            if values.max() <= best:
+                break
+            # All the improvements at once are best if the coordinates hardly interact.
+            table = values.reshape(grid.shape)
+            together = np.where(table.max(axis=1) > best, grid[each, table.argmax(axis=1)], t)
+            points = np.vstack([points, domain.projected(together[None])])
+            values = np.append(values, self._values(points[-1:]))
+            t, best = points[values.argmax()], values.max()
+            found = t[None]
+        return found
 
-def by_coordinates(case: Case, levels: int) -> list[np.ndarray]:
-    """A worse point than the case's, from scanning each coordinate with the others held.
-
-    Each is tried at its mirror image, and at this many levels across the set.
-    """
-    domain, dim = case.site.domain, case.site.domain.given.dim
-    t, best, found = case.t[:dim], case.F + 1e-9 * case.magnitude, []
-    for _ in range(MOST_SWEEPS):
-        grid = np.column_stack([-t, np.tile(np.linspace(-1, 1, levels), (dim, 1))])
-        points = np.tile(t, (*grid.shape, 1))
-        points[np.arange(dim), :, np.arange(dim)] = grid
-        points = _inside(domain, points.reshape(-1, dim))
-        values = _values(case.site, domain, case.local, points)
-        if values.max() <= best:
-            break
-        # All the improvements at once are best if the coordinates hardly interact.
-        table = values.reshape(grid.shape)
-        together = np.where(table.max(axis=1) > best, grid[np.arange(dim), table.argmax(axis=1)], t)
-        points = np.vstack([points, _inside(domain, together[None])])
-        values = np.append(values, _values(case.site, domain, case.local, points[-1:]))
-        t, best = points[values.argmax()], values.max()
-        found = [t]
-    return found
+    def _values(self, t: np.ndarray) -> np.ndarray:
+        params = self.domain.params(np.zeros(len(t), dtype=int), t)
+        return np.nan_to_num(self.center.sample(params, 1e-6)[:, self.local], nan=-np.inf)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_robust.numerics.endings import USABLE, Status
+from pyomo_robust.numerics.triplets import Triplets
 from pyomo_robust.status import time_left
 
 TOLERANCE = 1e-10
@@ -40,14 +41,6 @@ class Cones(NamedTuple):
     zero: int = 0
     nonnegative: int = 0
     second_order: Sequence[int] | np.ndarray = ()
-
-
-class Triplets(NamedTuple):
-    """A sparse matrix whose repeated entries add up. It is far quicker to build than SciPy's."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    entries: np.ndarray
 
 
 Matrix = Triplets | np.ndarray | sparse.sparray | sparse.spmatrix
@@ -86,14 +79,14 @@ def solve_conic(
     """
     height, width = len(b), len(q)
     hessian, matrix = _triplets(P), _triplets(A)
-    if not (np.isfinite(np.concatenate([q, hessian.entries, matrix.entries])).all() and _valid(b)):
+    if not (np.isfinite(np.concatenate([q, hessian.data, matrix.data])).all() and _valid(b)):
         x, s = np.full(width, np.nan), np.full(height, np.nan)
         return ConicSolution("failed", "Clarabel: the data are not finite", x, s, s)
     upper = hessian.rows <= hessian.columns
     # Clarabel cannot factorise an empty system, so a program without variables gets a free one.
     columns = max(width, 1)
     solution = clarabel.DefaultSolver(
-        _compressed(Triplets(*(part[upper] for part in hessian)), columns, columns),
+        _compressed(hessian.where(upper), columns, columns),
         q.tolist() or [0.0],
         _compressed(matrix, height, columns),
         b.tolist(),
@@ -120,36 +113,28 @@ class _Compressed(NamedTuple):
     has_canonical_format: bool = True
 
 
-_EMPTY = Triplets(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
-
-
 def _valid(sides: np.ndarray) -> bool:
     return bool((sides > -math.inf).all())  # false for NaN too
 
 
 def _triplets(matrix: Matrix | None) -> Triplets:
     if matrix is None:
-        return _EMPTY
+        return Triplets.zeros(0, 0)
     if isinstance(matrix, Triplets):
         return matrix
-    if isinstance(matrix, np.ndarray):
-        rows, columns = matrix.nonzero()
-        return Triplets(rows, columns, matrix[rows, columns])
-    if matrix.format not in ("csr", "csc"):
-        listed = matrix.tocoo()
-        return Triplets(listed.row, listed.col, listed.data)
+    if isinstance(matrix, np.ndarray) or matrix.format not in ("csr", "csc"):
+        return Triplets.of(matrix)
     lines = np.arange(len(matrix.indptr) - 1).repeat(np.diff(matrix.indptr))
-    if matrix.format == "csr":
-        return Triplets(lines, matrix.indices, matrix.data)
-    return Triplets(matrix.indices, lines, matrix.data)
+    places = (lines, matrix.indices) if matrix.format == "csr" else (matrix.indices, lines)
+    return Triplets(*places, matrix.data, matrix.shape)
 
 
 def _compressed(matrix: Triplets, height: int, width: int) -> _Compressed:
-    if not len(matrix.entries):
+    if not len(matrix.data):
         return _Compressed((height, width), [0] * (width + 1), [], [])
     keys = matrix.columns * np.int64(height) + matrix.rows
     order = keys.argsort(kind="stable")
-    keys, entries = keys[order], matrix.entries[order]
+    keys, entries = keys[order], matrix.data[order]
     is_new = keys[1:] != keys[:-1]
     if not is_new.all():
         firsts = np.flatnonzero(np.append(True, is_new))

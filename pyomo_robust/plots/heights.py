@@ -7,12 +7,14 @@ import numpy as np
 from pyomo.core.expr import value
 
 from pyomo_robust.analysis.analyze import as_it_stands
-from pyomo_robust.analysis.draws import NO_X, formulate_uncertain, origin
+from pyomo_robust.analysis.draws import formulate_uncertain, origin
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
 from pyomo_robust.formulation.problem import Row
+from pyomo_robust.lower.cases import cases_at
 from pyomo_robust.lower.curvature import curvature_bounds, needed_at
 from pyomo_robust.lower.domain import Domain
 from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.overestimator import gap
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.modeling.marked import check_lambda_bar
 from pyomo_robust.plots.mesh import mesh
@@ -64,13 +66,13 @@ class _Cut:
 
     def __init__(self, domain: Domain, row: Row, along: Any) -> None:
         assert row.pieces
-        params, matrix = row.pieces[0].params, domain.placed(NO_X).matrix
+        params, matrix = row.pieces[0].params, domain.given.matrix
         shown = _shown(params, matrix, along, row)
         coordinates = np.unique(matrix[shown].nonzero()[1]).tolist()
         t = mesh(domain.given, coordinates)
         self.shape, t = t.shape[:-1], t.reshape(-1, t.shape[-1])
-        self.points = domain.params(NO_X, t)
-        self.gap = domain.gap(domain.lifted(t)).reshape(self.shape)
+        self.points = domain.params(np.zeros(len(t), dtype=int), domain.lifted(t))
+        self.gap = np.maximum(gap(domain.given, t.T), 0.0).reshape(self.shape)
         self.places = [self.points[:, k].reshape(self.shape) for k in shown]
         self.names = [params[k].name for k in shown]
 
@@ -156,12 +158,15 @@ def _curvature(problem: Problem, family: Family, local: int, row: Row) -> tuple[
     """The λ̄ that interval arithmetic proves, or else the largest that a few points need."""
     try:
         site = problem.anchor(family, problem.values)
-        proved = float(curvature_bounds(problem, family, site, np.array([local]))[0])
+        proved = float(curvature_bounds(problem, site, np.array([local]))[0])
         if np.isfinite(proved):
             return proved, False
-        probes = zip(family.domains, family.samples(PROBES))
-        sites = (site.moved(NO_X, t, domain) for domain, points in probes for t in points)
-        return max(needed_at(each, local) for each in sites), True
+        needed = 0.0
+        for domain in family.domains:
+            piece, t = domain.sample(PROBES, problem.seed)
+            probes = cases_at(site, domain, np.full(len(t), local), piece, t, strict=True)
+            needed = max(needed, float(needed_at(probes).max()))
+        return needed, True
     except EvaluationError as error:
         raise RobustModelError(
             f"No curvature is found for '{row.name}': {problem.explain(error)}. Give lambda_bar."

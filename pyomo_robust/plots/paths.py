@@ -89,7 +89,7 @@ def _worst(response: Response, robust: RobustResults) -> dict[str, np.ndarray]:
     """The values at the worst case of each component, for those nearest to their limits."""
     known = set(map(id, response.formulation.params))
     found: dict[str, np.ndarray] = {}
-    for result in sorted(robust.values(), key=lambda result: -result._urgency()):
+    for result in sorted(robust.values(), key=lambda result: -result.urgency):
         name = result.component.parent_component().name
         if name in found or len(found) == len(WORST_COLOURS):
             continue

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_robust import geometry
 from pyomo_robust.analysis.analyze import as_it_stands
-from pyomo_robust.analysis.draws import NO_X, draw, formulate_uncertain
+from pyomo_robust.analysis.draws import draw, formulate_uncertain
 from pyomo_robust.analysis.scaling import read_options
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.system import Point, System
@@ -25,7 +24,7 @@ class Response:
         # This adds slots to the value vector, so it comes before that is read.
         program = formulation.walker.compile([(element, 0) for element in elements])
         self.problem = problem = as_it_stands(formulation)
-        states = problem.states if len(problem.state_slots) else None
+        states = problem.states.system if len(problem.state_slots) else None
         system = System(program, states, np.arange(len(formulation.params)), len(problem.values))
         self.nominal = Point(system, problem.values)
 
@@ -41,7 +40,7 @@ class Response:
         most = int(np.clip(EXTREMES[0] // self.nominal.system.work, *EXTREMES[1:]))
         for params, domains in self._sets():
             points = [draw(domains, samples, rng)]
-            if len(domains) <= MOST_PIECES:
+            if sum(len(domain.centers) for domain in domains) <= MOST_PIECES:
                 slopes = self._slopes(params, max(most // len(domains), 2))
                 points += [_extremes(domain, slopes) for domain in domains]
             found.append(self.at(params, np.unique(np.vstack(points), axis=0)))
@@ -52,7 +51,9 @@ class Response:
         sets = [(rows[family.rows[0]].pieces, family.domains) for family in families]
         if not any(pieces for pieces, _ in sets):  # robustify found no limit to mark
             given = (own.uncertainty.pieces() for own in read_options(self.formulation.model))
-            sets = [(own, [Domain(p.region) for p in own if p.shift is None]) for own in given]
+            sets = [
+                (own, Domain.covering([p.region for p in own if p.shift is None])) for own in given
+            ]
         return [(pieces[0].params, domains) for pieces, domains in sets if pieces and domains]
 
     def _slopes(self, params: Any, most: int) -> np.ndarray:
@@ -66,7 +67,7 @@ class Response:
 
 def _extremes(domain: Domain, slopes: np.ndarray) -> np.ndarray:
     """Where the linearised elements are least and largest. In a big set, samples miss that."""
-    region = domain.given
-    directions = np.vstack([slopes, -slopes]) @ domain.placed(NO_X).matrix if region.dim else ()
-    t = [region.inside, *(geometry.maximize_linear(region, each) for each in directions)]
-    return domain.params(NO_X, np.array(t))
+    if not domain.dim:
+        return domain.centers
+    t = np.vstack([domain.middle()[1], domain.farthest(np.vstack([slopes, -slopes]) @ domain.R)])
+    return domain.params(np.zeros(len(t), dtype=int), t)

@@ -1,58 +1,65 @@
 """Keep all states on one branch of the equations' solutions.
 
-Each case follows its own states from step to step. Past a fold, Newton's method can land one of
-them on another branch, and the iterate then describes no real system.
+Each case follows its own states along its own path. Two paths that pass a cusp on either side end
+on different branches, and the iterate then describes no real system. The branch that counts is the
+one that is reached from the nominal states.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.lower.case import Case, visit
-from pyomo_robust.lower.domain import Site
-from pyomo_robust.lower.problem import Problem
-from pyomo_robust.scbp.iterate import Accuracy, Iterate, settle
+from pyomo_robust.lower.cases import Cases
+from pyomo_robust.lower.implicit import Implicit, Site
+from pyomo_robust.scbp.iterate import Accuracy, Iterate
+
+AGREEMENT = 1e-5
 
 
-def on_one_branch(problem: Problem, iterate: Iterate, accuracy: Accuracy) -> tuple[Iterate, bool]:
+def nominal_values(iterate: Iterate, earlier: np.ndarray) -> np.ndarray:
+    """The value vector at the nominal point. `earlier` is one at other decisions."""
+    problem, values = iterate.problem, earlier.copy()
+    values[problem.x_slots] = iterate.x
+    known, sources = np.zeros(0, dtype=int), 0
+    # The nominal rows' own states come first.
+    for site in sorted(iterate.sites.values(), key=lambda site: not site.family.is_nominal):
+        family, new = site.family, np.setdiff1d(site.family.system.state_slots, known)
+        if len(new) and family.level and family.level.motion is None:
+            params, own = site.params.copy(), len(family.domains[0].given.center)
+            params[:own] = values[family.params[:own]]
+            values[new] = site.moved(iterate.x, params).point.values[new]
+            known, sources = np.append(known, new), sources + 1
+    values = problem.states.completed(values, known, earlier)
+    return problem.with_states(values) if sources > 1 else values
+
+
+def on_one_branch(
+    iterate: Iterate, nominal: np.ndarray, accuracy: Accuracy
+) -> tuple[Iterate, bool]:
     """The iterate with every case reached from the nominal states, and whether one has changed."""
-    sites = [site for site in iterate.sites.values() if site.point.system.states]
-    if not sites:
-        return iterate, False
-    values = _nominal(problem, sites)
-    anchors = {family: problem.anchor(family, values) for family in iterate.sites}
-    cases = [_continued(case, anchors[case.family], accuracy) for case in iterate.cases]
-    changed = any(new is not old for new, old in zip(cases, iterate.cases))
-    return replace(iterate, cases=cases, sites=anchors), changed
+    problem = iterate.problem
+    sites = {
+        family: problem.anchor(family, nominal) if family.system.states else site
+        for family, site in iterate.sites.items()
+    }
+    batches = [_continued(cases, sites[cases.family]) for cases in iterate.batches]
+    changed = [new is not old for new, old in zip(batches, iterate.batches)]
+    batches = [iterate.settled(new, accuracy) if c else new for new, c in zip(batches, changed)]
+    return replace(iterate, batches=batches, sites=sites), any(changed)
 
 
-def _nominal(problem: Problem, sites: list[Site]) -> np.ndarray:
-    """The nominal value vector. The nominal rows' own states come first."""
-    values = problem.complete(max(sites, key=lambda site: len(site.point.system.state_slots)), True)
-    for site in sites:
-        slots = site.point.system.state_slots
-        if not len(site.domain.given.center) and not _agree(
-            site.point.values[slots], values[slots]
-        ):
-            values = values.copy()
-            values[slots] = site.point.values[slots]
-            values = problem.with_states(values)
-    return values
-
-
-def _continued(case: Case, anchor: Site, accuracy: Accuracy) -> Case:
-    system = case.family.system
-    if not system.states:
-        return case
-    slots, own = system.state_slots, case.site.point.values
-    if _agree(own[slots], anchor.point.values[slots]):
-        return case
-    if not case.family.is_cheap and anchor.point.foresees(own):
-        return case
-    site = visit(case.family, anchor, anchor.x, case.t, case.site.domain)
-    return case if _agree(own[slots], site.point.values[slots]) else settle(case.at(site), accuracy)
-
-
-def _agree(these: np.ndarray, those: np.ndarray) -> bool:
-    size = np.abs(these) + 1e-2 * min(np.abs(these).max(), 1.0)
-    return bool((np.abs(these - those) <= 1e-5 * size + 1e-12).all())
+def _continued(cases: Cases, anchor: Site) -> Cases:
+    if not isinstance(at := cases.at, Implicit):
+        return cases
+    slots, again = cases.family.system.state_slots, {}
+    for site in at.members:
+        if cases.family.is_cheap or not anchor.point.foresees(site.point.values):
+            reached = anchor.moved(anchor.x, site.params)
+            these, those = site.point.values[slots], reached.point.values[slots]
+            size = np.abs(these) + 1e-2 * min(np.abs(these).max(), 1.0)
+            if (np.abs(these - those) > AGREEMENT * size + 1e-12).any():
+                again[site] = reached
+    if not again:
+        return cases
+    sites = [again.get(site, site) for site in at.sites]
+    return replace(cases, at=Implicit(at.family, at.domain, at.local, sites, at.piece, at.t))

@@ -9,54 +9,62 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.errors import EvaluationError
-from pyomo_robust.lower.case import Case
-from pyomo_robust.lower.search import QUICK, scan
-from pyomo_robust.parallel import Pool
+from pyomo_robust.lower.cases import Cases
+from pyomo_robust.lower.search import QUICK, Scan
+from pyomo_robust.numerics.triplets import positions, sums
 from pyomo_robust.scbp.control import Control
-from pyomo_robust.scbp.iterate import Iterate, attempt
+from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.step import Step
-from pyomo_robust.scbp.term import Term
+from pyomo_robust.scbp.terms import Terms
+from pyomo_robust.scbp.tracking import started
 
 HAIR = 1e-7  # of a decision's size
-MOST_DIRECTIONS = 64
-MOST_STARTS = 32
+MOST_DIRECTIONS, MOST_STARTS = 32, 32
+MOST_CASES = 100_000
 
 
-def bundle_error(iterate: Iterate, step: Step, control: Control) -> tuple[float, np.ndarray]:
+def bundle_error(step: Step, control: Control) -> tuple[float, np.ndarray]:
     """The KKT error for the best mix, and the multipliers that it gives the iterate's cases."""
-    active = [case for case in iterate.cases if control.is_active(iterate, case, 10 * HAIR)]
-    if not active or not all(family.is_cheap for family in iterate.sites):
+    iterate, optimality = step.data.terms.iterate, control.optimality
+    is_active = optimality.is_active(iterate, 10 * HAIR, iterate.objective)
+    if not is_active.any() or not iterate.is_cheap:
         return np.inf, step.chi
-    more = [*_elsewhere(active, control), *_nearby(active, iterate.x, control)]
-    cases = active + [case for case in more if control.is_active(iterate, case, 10 * HAIR)]
-    terms = [Term.of(replace(case, is_cut=True), control.scales.x) for case in cases]
-    data = control.proposer.data(iterate, terms)
-    chi = np.ones(len(terms))
-    error, chi = control.fitted_error(iterate, replace(step, data=data, chi=chi))
-    first = {case.row: k for k, case in reversed(list(enumerate(iterate.cases))) if case in active}
-    return error, np.bincount([first[case.row] for case in cases], chi, len(iterate.cases))
+    active = [
+        own for c, mask in zip(iterate.batches, iterate.split(is_active)) for own in c.where(mask)
+    ]
+    most = max(MOST_CASES // (3 * int(is_active.sum())), 1)
+    more = [*_elsewhere(iterate, active, control, most), *_nearby(iterate, active, control, most)]
+    bundle = replace(iterate, batches=[cases.as_cuts() for cases in (*active, *more)])
+    data = control.proposer.data(Terms(bundle, control.scales.x))
+    mask = optimality.is_active(bundle, 10 * HAIR, iterate.objective)
+    error, chi = optimality.fitted_error(replace(step, data=data), mask)
+    case_of = np.flatnonzero(is_active)[positions(iterate.rows[is_active], len(iterate.margins))]
+    return error, sums(case_of[bundle.rows], chi, len(step.chi))
 
 
-def _elsewhere(active: list[Case], control: Control) -> list[Case]:
+def _elsewhere(iterate: Iterate, active: list[Cases], control: Control, most: int) -> list[Cases]:
     found = []
-    for case in {case.row: case for case in active if len(case.t)}.values():
-        sample = scan(case.family, case.site, QUICK, Pool())
-        for k in np.argsort(-sample.H[:, case.local])[:MOST_STARTS]:
-            found += attempt(control.finest, sample.case, case.local, k)
+    for cases in (cases for cases in active if cases.domain.dim):
+        scan, local = (
+            Scan(iterate.sites[cases.family], QUICK, iterate.problem.seed),
+            np.unique(cases.local),
+        )
+        points = np.argsort(-scan.H[:, local], axis=0)[: min(most, MOST_STARTS)]
+        starts = scan.cases(np.tile(local, len(points)), points.ravel())
+        found += started(iterate, starts, control.optimality.finest)
     return found
 
 
-def _nearby(active: list[Case], x: np.ndarray, control: Control) -> list[Case]:
-    proposer, n = control.proposer, len(x)
-    scattered = np.random.default_rng(0).uniform(-1, 1, (4 * n, n))
-    directions = np.vstack([np.eye(n), scattered])[: MOST_DIRECTIONS // 2]
+def _nearby(iterate: Iterate, active: list[Cases], control: Control, most: int) -> list[Cases]:
+    problem, n, count = iterate.problem, len(iterate.x), min(most, MOST_DIRECTIONS)
+    scattered = np.random.default_rng(0).uniform(-1, 1, (min(4 * n, count), n))
+    directions = np.vstack([np.eye(n if n < count else 0, n), scattered])[:count]
     found = []
     for direction in (*directions, *-directions):
-        near = np.clip(x + HAIR * direction * control.scales.x, proposer.lower, proposer.upper)
-        for case in active:
-            try:
-                found.append(case.moved(near).differentiated())
-            except EvaluationError:
-                continue
+        near = np.clip(
+            iterate.x + HAIR * direction * control.scales.x, problem.lower, problem.upper
+        )
+        for moved in (cases.moved(near) for cases in active):
+            if moved.is_usable.all():
+                found.append(moved)
     return found

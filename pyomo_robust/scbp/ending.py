@@ -1,28 +1,33 @@
-"""What it means when the iteration stops: a solution, a reason to go on, or a failure."""
+"""What it means when the iteration stops. A point is a solution if it passes three tests in turn.
 
-from dataclasses import dataclass, replace
+1. No direction of negative or zero curvature leads down (`escape.py`).
+2. It is stationary, and feasible at the known worst cases. If not, the solve fails with the cause.
+3. It is feasible on the whole sets (`certificate.py`).
+
+A test that fails gives a better point, new cases or new limits, and the iteration goes on.
+"""
+
+from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.lower.case import Case
-from pyomo_robust.lower.curvature import IntervalLambdas, too_small
-from pyomo_robust.lower.family import Family
-from pyomo_robust.lower.problem import Problem
-from pyomo_robust.lower.survey import Survey, row_tolerance
-from pyomo_robust.scbp.branches import on_one_branch
+from pyomo_robust.lower.survey import Survey
+from pyomo_robust.numerics.triplets import sums
 from pyomo_robust.scbp.bundle import bundle_error
+from pyomo_robust.scbp.certificate import Certifier
 from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.escape import escape
-from pyomo_robust.scbp.iterate import Iterate, advance
+from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.line_search import Move
 from pyomo_robust.scbp.step import Step
 from pyomo_robust.scbp.warm import keep_for_next_solve
 from pyomo_robust.status import Condition, Stop
 
 ACCEPTABLE = 100  # times `tol`, where rounding error lets the iteration get no closer
-BACK_OFF = 1e-14  # of the terms in a row so large that rounding them exceeds the tolerance
+NEARLY_ALL = 0.9  # of its tolerance, a row may take in the end
+NAMED = 5  # rows in a message
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +46,16 @@ class Solution:
 
 
 class Ending:
-    """Examines the points at which one solve stops."""
+    """Examines the points at which one solve stops. `start` is its first value vector."""
 
-    def __init__(self, problem: Problem, control: Control) -> None:
-        self.problem, self.control, self.options = problem, control, control.options
-        self.lambdas: dict[Family, IntervalLambdas] = {}
-        self.excused: set[int] = set()
+    def __init__(self, control: Control, start: np.ndarray) -> None:
+        self.control, self.problem = control, control.problem
+        self.certifier = Certifier(control, start)
 
-    def examine(self, iterate: Iterate, step: Step, error: float) -> Solution | Iterate | Move:
+    def examine(self, step: Step, error: float) -> Solution | Iterate | Move:
         """A solution, or where to go on from. Raises `Stop` if there is neither."""
         try:
-            return self._examine(iterate, step, error)
+            return self._examine(step, error)
         except EvaluationError as failure:
             raise Stop(
                 Condition.error,
@@ -59,136 +63,40 @@ class Ending:
                 "the decisions so that the model is defined on all of it.",
             ) from None
 
-    def _examine(self, iterate: Iterate, step: Step, error: float) -> Solution | Iterate | Move:
-        control = self.control
+    def _examine(self, step: Step, error: float) -> Solution | Iterate | Move:
+        control, certifier, iterate = self.control, self.certifier, step.data.terms.iterate
         if control.has_diverged(iterate):
-            return self._diverged(iterate, step)
-        if changed := self._with_new_lambdas(iterate):
+            return self._diverged(step)
+        is_infeasible = control.is_least_infeasible(step)
+        if changed := certifier.with_new_limits(iterate, is_infeasible):
             return changed
-        infeasible = control.is_least_infeasible(step)
-        if infeasible and self._excuse(iterate):
-            return iterate
-        if error > ACCEPTABLE * self.options.tol and not control.violated(iterate, 0.9):
-            error, chi = bundle_error(iterate, step, control)
-            if error <= ACCEPTABLE * self.options.tol:
-                for case, each in zip(iterate.cases, chi):
-                    case.chi = each
-        converged = error <= ACCEPTABLE * self.options.tol and not control.violated(iterate, 0.9)
-        if better := escape(iterate, step, control.proposer, control.finest):
-            return Move(better, step, 1.0, 1.0)
-        if not converged:
-            self._fail(iterate, error, infeasible)
-        if self._back_off(iterate):
-            return iterate
-        iterate, jumped = on_one_branch(self.problem, self._tightened(iterate), control.finest)
-        if jumped:
-            return replace(iterate, x=iterate.x.copy())
-        surveys = self._survey(iterate)
-        if isinstance(surveys, Iterate):
-            return surveys
-        if any(self._back_off(iterate, survey) for survey in surveys):
-            return iterate
-        self._check_lambdas(surveys)
-        keep_for_next_solve(self.problem, iterate)
-        return self._solution(iterate, surveys, error)
+        if better := escape(step, control):
+            return Move(better, step)
+        if not (error := self._stationarity(step, error)) <= ACCEPTABLE * control.options.tol:
+            self._fail(iterate, error, is_infeasible)
+        iterate, surveys = certifier.certify(iterate)
+        return iterate if surveys is None else self._solution(iterate, surveys, error)
 
-    def _survey(self, iterate: Iterate, slack: float = 0.0) -> list[Survey] | Iterate:
-        """A survey of each set, or the iterate with the worse cases that one has found."""
-        surveys = []
-        for family, site in iterate.sites.items():
-            if family.is_nominal:
-                # A row without a case has not been through the KKT test.
-                over = ~(site.point.F <= self.options.feasibility_tol) & iterate.untracked(family)
-                if over.any():
-                    return iterate.plus([Case(family, k, site) for k in over.nonzero()[0].tolist()])
-                continue
-            limits = self._limits(iterate, family) + slack * self.control.scales.rows[family.rows]
-            tolerance = self.options.feasibility_tol
-            survey = Survey(self.problem, family, site, iterate.of(family), tolerance, limits)
-            holds = survey.run(self.control.pool, self.control.clock.deadline)
-            if not holds:
-                others = [case for case in iterate.cases if case.family is not family]
-                return replace(iterate, cases=others).plus(_worth_keeping(survey, limits))
-            surveys.append(survey)
-        return surveys
+    def _stationarity(self, step: Step, error: float) -> float:
+        """The KKT error, with a second opinion if it is too large; NaN if a row is violated."""
+        iterate, acceptable = step.data.terms.iterate, ACCEPTABLE * self.control.options.tol
+        if self.control.optimality.violated(iterate, NEARLY_ALL).any():
+            return error if error > acceptable else np.nan
+        if error > acceptable:
+            mixed, chi = bundle_error(step, self.control)
+            if mixed <= acceptable:
+                iterate.note_multipliers(chi)
+            return min(error, mixed)
+        return error
 
-    def _limits(self, iterate: Iterate, family: Family) -> np.ndarray:
-        """The most that each row may be anywhere in its set."""
-        sizes = np.abs(iterate.sites[family].point.F)
-        limits = row_tolerance(self.options.feasibility_tol, sizes)
-        for case in iterate.of(family):
-            limits[case.local] = self.control.tolerance(case)
-            if case.is_objective:
-                scale = self.control.scales.objective(iterate.objective)
-                margin = max(10 * self.options.tol * scale, 1e-12 * case.magnitude)
-                limits[family.is_objective] = iterate.objective + margin
-        limits[np.isin(family.rows, list(self.excused))] = self.options.feasibility_tol
-        return limits
-
-    def _with_new_lambdas(self, iterate: Iterate) -> Iterate | None:
-        changed = False
-        for family, site in iterate.sites.items():
-            lambdas = self.lambdas.setdefault(family, IntervalLambdas(self.problem, family))
-            changed |= lambdas.update(site)
-        if not changed:
-            return None
-        return advance(iterate, iterate.x.copy(), [None] * len(iterate.cases), self.control.finest)
-
-    def _excuse(self, iterate: Iterate) -> bool:
-        """Let rows stay as they are if all are within the tolerance, though no step mends them."""
-        over = [c for c in iterate.cases if not c.is_objective and (c.value > 0 or c.is_equality)]
-
-        def tolerable(case: Case) -> bool:
-            noise = max(self.control.tolerance(case), 1e-6 * self.options.feasibility_tol)
-            return (abs(case.H) if case.is_equality else case.H) <= 0.8 * noise
-
-        if not all(map(tolerable, over)) or {case.row for case in over} <= self.excused:
-            return False
-        for case in sorted(over, key=lambda c: c.H):
-            room = 0.0 if case.is_equality else 0.05 * self.control.tolerance(case)
-            case.family.offsets[case.local] = -case.H - room
-            self.excused.add(case.row)
-        return True
-
-    def _back_off(self, iterate: Iterate, survey: Survey | None = None) -> bool:
-        """Keep a distance from limits whose rounding error alone is above the tolerance.
-
-        That is for rows which rounding leaves violated or, given a survey, which it has not proved.
-        """
-        margins, tolerance = {}, self.options.feasibility_tol
-        for case in iterate.cases if survey is None else survey.cases:
-            if case.is_objective or case.is_equality or case.row in self.excused:
-                continue
-            least = BACK_OFF * min(case.magnitude, 1e3 * case.size)
-            margin = max(least, 100 * case.family.offsets[case.local])
-            if least < 0.1 * tolerance or margin > 2e4 * least or case.H < -margin:
-                continue
-            unproved = survey and case.family.is_cheap and np.isinf(survey.bounds[case.local])
-            if unproved or case.H > 0.1 * tolerance:
-                margins[case.family, case.local] = margin
-        for (family, local), margin in margins.items():
-            family.offsets[local] = margin
-        self.control.is_polishing = bool(margins)
-        return bool(margins)
-
-    def _tightened(self, iterate: Iterate) -> Iterate:
-        if not self.problem.formulation.epigraphs:
-            return iterate
-        values = self.problem.complete(next(iter(iterate.sites.values())), nominal=True)
-        x = self.problem.tightened(values)[self.problem.decisions]
-        return advance(iterate, x, [None] * len(iterate.cases), self.control.finest)
-
-    def _check_lambdas(self, surveys: list[Survey]) -> None:
-        for survey in surveys:
-            if message := too_small(survey):
-                raise Stop(Condition.error, message)
-
-    def _diverged(self, iterate: Iterate, step: Step) -> Iterate:
-        feasible = not self.control.violated(iterate)
-        if feasible and isinstance(found := self._survey(iterate, 1e-4), Iterate):
-            self.control.horizon = np.maximum(self.control.horizon, 100 * np.abs(iterate.x))
-            return found
-        largest = int(np.abs(iterate.x).argmax())
+    def _diverged(self, step: Step) -> Iterate:
+        control, iterate = self.control, step.data.terms.iterate
+        if not control.optimality.violated(iterate).any():
+            worse, surveys = self.certifier.survey(iterate, "auto", slack=1e-4)
+            if surveys is None:
+                control.horizon = max(control.horizon, 100 * np.abs(iterate.x).max())
+                return worse
+        largest = int(np.abs(iterate.x[: len(self.problem.decisions)]).argmax())
         name, size = self.problem.formulation.decisions[largest].name, iterate.x[largest]
         if step.is_elastic:
             message = f"The iterates diverge without becoming feasible: '{name}' is {size:.3g}."
@@ -200,20 +108,23 @@ class Ending:
             f"with '{name}' = {size:.3g}. Add a bound or a constraint.",
         )
 
-    def _fail(self, iterate: Iterate, error: float, infeasible: bool) -> NoReturn:
+    def _fail(self, iterate: Iterate, error: float, is_infeasible: bool) -> NoReturn:
         control, problem = self.control, self.problem
-        violated = sorted(control.violated(iterate), key=lambda c: -abs(c.H * c.chi))
         if iterate.hole:
             raise iterate.hole
-        if infeasible and violated:
-            rows = {problem.formulation.rows[case.row].name: case for case in reversed(violated)}
-            amounts = [f"'{name}' by {abs(case.H):.3g}" for name, case in reversed(rows.items())]
-            cause = " A smaller lambda_bar may help." if any(c.lambda_bar for c in violated) else ""
+        self.certifier.fail_if_backed_off()
+        violated = np.flatnonzero(control.optimality.violated(iterate))
+        if is_infeasible and len(violated):
+            amounts: dict[str, float] = {}
+            for k in violated[np.argsort(-np.abs(iterate.H * iterate.chi)[violated])][: 20 * NAMED]:
+                amounts.setdefault(problem.name(iterate.rows[k]), abs(iterate.H[k]))
+            listed = [f"'{name}' by {amount:.3g}" for name, amount in amounts.items()][:NAMED]
+            has_lambda = iterate.gather(lambda cases: cases.lambda_bar)[violated].any()
             raise Stop(
                 Condition.locallyInfeasible,
                 f"The model is infeasible near the last iterate: no step lessens the violation of "
-                f"{', '.join(amounts[:5])}. Shrink the set, relax a limit, or try another start."
-                + cause,
+                f"{', '.join(listed)}. Shrink the set, relax a limit, or try another start."
+                + (" A smaller lambda_bar may help." if has_lambda else ""),
             )
         if control.failure:
             raise Stop(
@@ -221,29 +132,25 @@ class Ending:
                 f"Every further step fails, because {problem.explain(control.failure)}. Bound "
                 "the decisions so that the model stays defined.",
             )
+        state = "a row stays violated" if np.isnan(error) else f"the KKT error is {error:.2g}"
         raise Stop(
             Condition.minStepLength,
-            f"No step makes progress, and the KKT error is {error:.2g}. The model may have a kink, "
+            f"No step makes progress, and {state}. The model may have a kink, "
             "or its states a fold, here: try another start, a smooth form, or a larger tol.",
         )
 
     def _solution(self, iterate: Iterate, surveys: list[Survey], error: float) -> Solution:
-        problem = self.problem
-        sites = [survey.center for survey in surveys] + list(iterate.sites.values())
-        fullest = max(sites, key=lambda site: len(site.point.system.state_slots), default=None)
-        values = problem.complete(fullest, True) if fullest else problem.with_states(problem.values)
-        multipliers = np.zeros(len(problem.formulation.rows))
+        problem, count = self.problem, self.control.iterations
+        keep_for_next_solve(iterate)
+        multipliers = sums(iterate.rows, iterate.chi, len(problem.source))
         adjoints = np.zeros(len(problem.values))
-        for case in iterate.cases:
-            multipliers[case.row] += case.chi
-            adjoints[case.family.system.state_slots] += case.chi * case.adjoint
-        message = f"Converged in {self.control.iterations} iterations, with KKT error {error:.1e}."
+        for cases in iterate.batches:
+            adjoints[cases.family.system.state_slots] += cases.smooth.adjoint(cases.chi)
         return Solution(
-            values, iterate.objective, surveys, multipliers, adjoints[problem.state_slots], message
+            self.certifier.nominal,
+            iterate.objective,
+            surveys,
+            multipliers[: len(problem.formulation.rows)],
+            adjoints[problem.state_slots],
+            f"Converged in {count} iteration{'s' * (count != 1)}, with KKT error {error:.1e}.",
         )
-
-
-def _worth_keeping(survey: Survey, limits: np.ndarray) -> list[Case]:
-    """The survey's cases, without those of rows that it only made sure of."""
-    rows = {case.local for case in survey.cases if case.chi or case.H > limits[case.local]}
-    return [case for case in survey.cases if case.local in rows or case.is_objective or case.idle]

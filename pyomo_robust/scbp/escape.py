@@ -1,87 +1,86 @@
 """A KKT point may be a saddle, or lie on a plateau. Look for a way down before accepting it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
+from pyomo_robust.scbp.control import Control
+from pyomo_robust.scbp.face import Face
 from pyomo_robust.scbp.hessian import weighted_hessian
-from pyomo_robust.scbp.iterate import Accuracy, Iterate, advance, widen
+from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.merit import Merit
-from pyomo_robust.scbp.newton import Reduced, null_space
-from pyomo_robust.scbp.proposal import Proposer
-from pyomo_robust.scbp.step import Step
+from pyomo_robust.scbp.step import BLURRED, Step
+from pyomo_robust.scbp.tracking import widened
 
 # In units of the decisions' sizes: along negative curvature, and along none.
 DOWNHILL = (1.0, 0.3, 0.1, 0.01)
 LEVEL = (1.0, 0.5, 0.25)
 MOST_DIRECTIONS = 2
+WORTHWHILE = 1e-6  # the least gain, next to the objective's size
+FLAT = 1e3  # times that gain: a curvature that counts as none
 
 
-def escape(iterate: Iterate, step: Step, proposer: Proposer, finest: Accuracy) -> Iterate | None:
+def escape(step: Step, control: Control) -> Iterate | None:
     """A better iterate along a direction in which the reduced Hessian is not positive, or None."""
-    data, scales, x = step.data, proposer.scales, iterate.x
-    merit = Merit(step)
-    gain = max(1e-6 * scales.objective(iterate.objective), 100 * merit.noise)
-    gain += 1e-6 * merit.violation(step.values)
-    chi = step.chi * data.sizes / data.size
-    is_equality = np.array([case.is_equality for case in iterate.cases], dtype=bool)
-    is_objective = np.array([case.is_objective for case in iterate.cases], dtype=bool)
-    held = (is_equality | (chi > 1e-7)) & (data.sizes > 0)
-    held &= is_objective | (np.abs(step.values) <= 1e-6 * data.sizes)
-    if not (is_objective.any() or step.is_elastic):
+    iterate, scales, problem = step.data.terms.iterate, control.scales, control.problem
+    if not (iterate.is_objective.any() or step.is_elastic):
         return None
+    merit, finest = Merit(step), control.optimality.finest
+    gain = max(WORTHWHILE * scales.objective(iterate.objective), 100 * merit.noise)
+    gain += WORTHWHILE * merit.violation(step.values)
+    face = _face(step, control)
     try:
-        reduced = Reduced(
-            step, weighted_hessian(iterate.cases, step.chi, len(x)), np.flatnonzero(held)
-        )
+        curvatures, directions, solve = face.spectrum()
     except np.linalg.LinAlgError:
         return None
-    pull = sum(each * term.L_x for each, term in zip(step.chi, data.terms)) * scales.x
-    room = np.where(pull > 0, x - proposer.lower, proposer.upper - x) / scales.x
-    pinned = (room < 1e-6) & (np.abs(pull) > 1e-7 * (scales.slope + scales.unit))
-    free = np.flatnonzero(~pinned & (proposer.lower < proposer.upper))
-    normals = reduced.normals(reduced.linearised(np.zeros(len(x)))[1])[:, free]
-    W = reduced.hessian(chi[held])[np.ix_(free, free)] * data.size / proposer.radius**2
 
     def at(d: np.ndarray) -> Iterate:
-        trial = x.copy()
-        trial[free] += d * scales.x[free]
-        trial = np.clip(trial, proposer.lower, proposer.upper)
-        proposer.clock.left()
-        return advance(iterate, trial, [None] * len(iterate.cases), finest)
+        return iterate.advanced(
+            np.clip(iterate.x + d * scales.x, problem.lower, problem.upper), finest
+        )
 
-    cheap = all(family.is_cheap for family in iterate.sites)
-    for d in _directions(W, normals, 1e3 * gain, cheap):
-        try:
+    for d in _ways(curvatures * face.data.size, directions, FLAT * gain, iterate.is_cheap):
+        with suppress(EvaluationError):
             trial = at(d)
-            if len(normals) and merit(trial.cases) > merit.here - gain:
+            if len(face.cases) and merit(trial) > merit.here - gain:
                 # Back onto the active constraints, which the straight line has left.
-                values = np.array([trial.cases[k].value for k in reduced.active]) / reduced.sizes
-                back = np.linalg.lstsq(normals, reduced.normals(values[:, None])[:, 0], rcond=1e-8)
-                if np.abs(back[0]).max() * proposer.radius > 1e-9:
-                    trial = at(d - back[0] * proposer.radius)
-            if merit(trial.cases) < merit.here - gain:
-                trial = widen(trial, finest)
-                if not trial.hole and merit(trial.cases) < merit.here - gain:
+                if np.abs(back := face.restoring(solve, trial.values)).max() > 1e-9:
+                    trial = at(d + back)
+            if merit(trial) < merit.here - gain:
+                trial = widened(trial, finest)
+                if not trial.hole and merit(trial) < merit.here - gain:
                     return trial.differentiated()
-        except EvaluationError:
-            continue
     return None
 
 
-def _directions(
-    W: np.ndarray, normals: np.ndarray, flat: float, cheap: bool
+def _face(step: Step, control: Control) -> Face:
+    """The constraints that hold with a multiplier, for steps in units of the decisions' sizes."""
+    data, scales, problem = step.data, control.scales, control.problem
+    iterate, radius = data.terms.iterate, control.trust.radius
+    chi = step.chi * data.sizes / data.size
+    held = (iterate.is_equality | (chi > 0.1 * BLURRED)) & (data.sizes > 0)
+    held &= iterate.is_objective | (np.abs(step.values) <= BLURRED * data.sizes)
+    pull = data.terms.L_x.T @ step.chi * scales.x
+    room = np.where(pull > 0, iterate.x - problem.lower, problem.upper - iterate.x) / scales.x
+    pinned = (room < BLURRED) & (np.abs(pull) > 0.1 * BLURRED * (scales.slope + scales.unit))
+    size = data.size / radius
+    K = weighted_hessian(iterate, step.chi).scaled(scales.x / size, scales.x)
+    data = replace(data, K=K, unit=scales.x, size=size, sizes=data.sizes / radius)
+    return Face(data, 0 * step.d, step.lower, chi, held, ~pinned & (problem.lower < problem.upper))
+
+
+def _ways(
+    curvatures: np.ndarray, directions: np.ndarray, flat: float, is_cheap: bool
 ) -> Iterator[np.ndarray]:
-    Z = null_space(normals)
-    curvatures, vectors = np.linalg.eigh(Z.T @ W @ Z)
-    directions = list(zip(curvatures, (Z @ vectors).T))[:MOST_DIRECTIONS]
-    level = np.abs(curvatures) <= flat
-    if level.sum() > 1:  # a product such as x₁x₂x₃ falls only if all of them move
-        directions.append((0.0, (Z @ vectors)[:, level] @ (Z @ vectors)[:, level].sum(axis=0)))
-    for curvature, direction in directions:
-        if curvature > flat or (curvature >= -flat and not cheap) or not direction.any():
+    pairs = list(zip(curvatures, directions))[:MOST_DIRECTIONS]
+    if len(level := directions[np.abs(curvatures) <= flat]) > 1:
+        pairs.append((0.0, level.sum(axis=1) @ level))  # x₁x₂x₃ falls only if all of them move
+    for curvature, direction in pairs:
+        if curvature > flat or (curvature >= -flat and not is_cheap) or not direction.any():
             continue
-        for length in DOWNHILL if curvature < -1e-3 * flat else LEVEL:
+        for length in DOWNHILL if curvature < -flat / FLAT else LEVEL:
             yield length * direction / np.abs(direction).max()
             yield -length * direction / np.abs(direction).max()

@@ -1,90 +1,107 @@
 """K, the upper-level Hessian L⁰_xx + Σ χ Lᵏ_xx: exact, or by BFGS (Remark 6)."""
 
-from collections.abc import Iterable, Sequence
-
 import numpy as np
-from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
 
-from pyomo_robust.lower.case import Case
-from pyomo_robust.lower.domain import Site
+from pyomo_robust.errors import RobustModelError
+from pyomo_robust.limits import MOST_BFGS_DECISIONS
+from pyomo_robust.numerics.triplets import Triplets
+from pyomo_robust.scbp.iterate import Iterate
 
-LARGE = 30  # a larger sparse block is shifted, which keeps it sparse
-
-
-def weighted_hessian(cases: Sequence[Case], weights: Iterable[float], n: int) -> np.ndarray:
-    """Σ weight L_xx. Cases that share a site share one evaluation."""
-    total = np.zeros((n, n))
-    shared: dict[Site, np.ndarray] = {}
-    for case, weight in zip(cases, weights):
-        if weight and (case.moves or case.family.varying_lambda):
-            total += weight * case.hessian[0]
-        elif weight:
-            shared.setdefault(case.site, np.zeros(len(case.family.rows)))[case.local] += weight
-    for site, site_weights in shared.items():
-        total += site.hessian(site_weights)[0]
-    return total
+SMALL, DENSE_SHARE = 40, 0.25  # a K of this size, or this full, has its eigenvalues clipped
+SHARES = (1e-9, 1 / 64, 1 / 16, 1 / 4)  # of what would make a sparse K diagonally dominant
+POWELL = 0.2  # the least share of its curvature along a step that BFGS keeps
 
 
-def convexified(K: np.ndarray) -> np.ndarray:
-    """K without negative eigenvalues. Decisions that K does not couple stay uncoupled."""
-    diagonal = np.diag(K)
-    if np.count_nonzero(K) == np.count_nonzero(diagonal):
-        return np.diag(np.maximum(diagonal, 0.0))
-    labels = np.zeros(len(K), dtype=int)
-    if len(K) > LARGE:
-        labels = csgraph.connected_components(K != 0, directed=False)[1]
-    result = np.zeros_like(K)
-    for label in range(labels.max() + 1):
-        part = np.ix_(*[np.flatnonzero((labels == label) & K.any(axis=0))] * 2)
-        # Balanced first, or one huge entry would drown the others in rounding error.
-        size = np.sqrt(np.abs(K[part]).max(axis=0, initial=0))
-        balance = np.outer(size, size)
-        eigenvalues, vectors = np.linalg.eigh(K[part] / balance)
-        if len(size) > LARGE and np.count_nonzero(K[part]) < len(size) ** 2 / 4:
-            result[part] = K[part] - np.diag(size**2) * min(eigenvalues[0], 0.0)
-        else:
-            result[part] = (vectors * np.maximum(eigenvalues, 0.0)) @ vectors.T * balance
-    return result
+def weighted_hessian(iterate: Iterate, weights: np.ndarray) -> Triplets:
+    """Σ weight L_xx."""
+    pairs = zip(iterate.batches, iterate.split(weights))
+    blocks = [(0, 0, cases.smooth.hessian(own)) for cases, own in pairs if own.any()]
+    return Triplets.placed(blocks, (len(iterate.x),) * 2).summed()
+
+
+def convexified(K: Triplets) -> Triplets:
+    """K itself if it has no negative eigenvalues, and else a matrix near it that has none."""
+    if (K.rows == K.columns).all():
+        return K if (K.data >= 0).all() else K.holding(np.maximum(K.data, 0.0))
+    # Balanced first, or one huge entry would drown the others in rounding error.
+    size = np.sqrt(K.largest())
+    used = np.flatnonzero(size)
+    balanced = K.part(used, used).scaled(1 / size[used], 1 / size[used])
+    is_dense = len(used) <= SMALL or len(K.data) > DENSE_SHARE * len(used) ** 2
+    convex = _clipped(balanced) if is_dense else _dominated(balanced)
+    if convex is balanced:
+        return K
+    return Triplets(used[convex.rows], used[convex.columns], convex.data, K.shape).scaled(
+        size, size
+    )
+
+
+def _clipped(K: Triplets) -> Triplets:
+    eigenvalues, vectors = np.linalg.eigh(K.dense())
+    if eigenvalues[0] >= -1e-14:
+        return K
+    return Triplets.of((vectors * np.maximum(eigenvalues, 0.0)) @ vectors.T)
+
+
+def _dominated(K: Triplets) -> Triplets:
+    """K with more on its diagonal, where that is too small. This keeps it sparse."""
+    diagonal, n = K.on_diagonal(), K.shape[0]
+    negative = np.maximum(-diagonal, 0.0)
+    lack = np.maximum(abs(K) @ np.ones(n) - 2 * np.maximum(diagonal, 0.0) - negative, 0.0)
+    for share in SHARES:
+        trial = K + Triplets.diagonal(negative + share * lack + 1e-12)
+        if _is_positive(trial):
+            return K if share == SHARES[0] and not negative.any() else trial
+    return K + Triplets.diagonal(negative + lack)
+
+
+def _is_positive(K: Triplets) -> bool:
+    """Whether elimination without row exchanges meets only positive pivots."""
+    try:
+        lu = splu(K.csc(), diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((lu.U.diagonal() > 0).all() and np.array_equal(lu.perm_r, lu.perm_c))
 
 
 class Exact:
     """Second derivatives, with the multipliers of the last subproblem."""
 
-    def matrix(self, cases: Sequence[Case], n: int) -> np.ndarray:
-        return weighted_hessian(cases, [case.chi for case in cases], n)
+    def matrix(self, iterate: Iterate, chi: np.ndarray) -> Triplets:
+        return weighted_hessian(iterate, chi)
 
-    def update(self, before: Sequence[Case], after: Sequence[Case], scale: np.ndarray) -> None:
+    def update(self, before: Iterate, after: Iterate, scale: np.ndarray) -> None:
         """Nothing is carried from one iteration to the next."""
 
 
 class BFGS:
     """Powell's damped update, from the change in L_x that the step in x has caused."""
 
-    def __init__(self) -> None:
-        self.K: np.ndarray | None = None
+    def __init__(self, decisions: int) -> None:
+        if decisions > MOST_BFGS_DECISIONS:
+            raise RobustModelError(
+                f"hessian='bfgs' keeps a dense matrix, for at most {MOST_BFGS_DECISIONS:,} "
+                f"decisions, and this model has {decisions:,}. Use hessian='exact'."
+            )
+        self.K = np.zeros((decisions, decisions))
 
-    def matrix(self, cases: Sequence[Case], n: int) -> np.ndarray:
-        return np.zeros((n, n)) if self.K is None else self.K
+    def matrix(self, iterate: Iterate, chi: np.ndarray) -> Triplets:
+        return Triplets.of(self.K)
 
-    def update(self, before: Sequence[Case], after: Sequence[Case], scale: np.ndarray) -> None:
-        """Learn from a step. The two lists match case for case."""
-        if not before:
-            return
-        s = after[0].site.x - before[0].site.x
-        y = np.zeros(len(s))
-        for old, new in zip(before, after):
-            if new.chi:
-                y += new.chi * (new.gradient[0] - old.gradient[0])
-                if old.moves:  # the subproblem has this part exactly
-                    y -= new.chi * (new.t - old.t) @ old.hessian[1]
-        if self.K is None and s.any() and y.any():
+    def update(self, before: Iterate, after: Iterate, scale: np.ndarray) -> None:
+        """Learn from a step. The batches of `before` come first in `after` too."""
+        s, y = after.x - before.x, np.zeros(len(after.x))
+        for old, new in zip(before.batches, after.batches):
+            y += new.gradient[0].T @ new.chi - old.gradient[0].T @ new.chi
+            if old.moves.any():  # the subproblem has this part exactly
+                y -= old.curvature[0].T @ (new.chi[:, None] * (new.t - old.t)).ravel()
+        if not self.K.any() and s.any():
             self.K = np.diag(np.linalg.norm(y * scale) / np.linalg.norm(s / scale) / scale**2)
-        if self.K is None:
-            return
         Ks = self.K @ s
         if not (sKs := s @ Ks) > 0:
             return
-        if s @ y < 0.2 * sKs:
-            share = 0.8 * sKs / (sKs - s @ y)
+        if s @ y < POWELL * sKs:
+            share = (1 - POWELL) * sKs / (sKs - s @ y)
             y = share * y + (1 - share) * Ks
         self.K = self.K - np.outer(Ks, Ks) / sKs + np.outer(y, y) / (s @ y)

@@ -1,5 +1,6 @@
 """The record of one iteration, for `results.history`, the log and `iterations`."""
 
+from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass, field
 from types import FunctionType
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_robust.lower.problem import Problem
+from pyomo_robust.names import ByName, Name, Shelf, mapping
 from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.line_search import Move
+
+Points = list[tuple[Any, Any, Any]]  # a component, its set's parameters, and their values
 
 
 class _Deferred:
@@ -54,40 +57,61 @@ class Iteration:
     subproblem: Any = field(default=_Deferred(), repr=False)
     _variables: list[Any] = field(default_factory=list, repr=False)
     _x: Any = field(default=(), repr=False)
-    _points: list[tuple[Any, Any, np.ndarray]] = field(default_factory=list, repr=False)
+    _points: Points | Callable[[], Points] = field(default_factory=list, repr=False)
 
     @property
-    def decisions(self) -> ComponentMap:
+    def decisions(self) -> MutableMapping:
         """The value of each decision at the new point."""
-        return ComponentMap(zip(self._variables, map(float, self._x)))
+        return mapping(self._variables, self._x)
 
     @property
-    def worst_cases(self) -> ComponentMap:
+    def worst_cases(self) -> MutableMapping:
         """For each robust component: its lower-level points, as maps from parameter to value."""
-        found = ComponentMap()
-        for source, params, values in self._points:
-            found.setdefault(source, []).append(ComponentMap(zip(params, values.tolist())))
+        points = self._points() if callable(self._points) else self._points
+        found = ByName() if points and isinstance(points[0][0], Name) else ComponentMap()
+        for source, params, values in points:
+            found.setdefault(source, []).append(mapping(params, values))
         return found
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data: names stand for the components, and the subproblem is left out."""
+        points, shelf = self._points() if callable(self._points) else self._points, Shelf()
+        points = [
+            (Name.of(source), *shelf.kept(params, values)) for source, params, values in points
+        ]
+        names = list(map(Name.of, self._variables))
+        return vars(self) | {"subproblem": None, "_variables": names, "_points": points}
 
-def record(problem: Problem, number: int, iterate: Iterate, move: Move, error: float) -> Iteration:
+
+def record(number: int, iterate: Iterate, move: Move, error: float) -> Iteration:
     """The record of a move, with the KKT error at its end."""
-    formulation, step = problem.formulation, move.step
-    limits = [abs(c.H) if c.is_equality else c.H for c in iterate.cases if not c.is_objective]
-    rows = [(formulation.rows[case.row], case) for case in iterate.cases]
-    points = [(row.source, row.pieces[0].params, case.params) for row, case in rows if row.pieces]
-    before = step.data.terms[0].case.site.x if step.data.terms else iterate.x
+    formulation, step, n = iterate.problem.formulation, move.step, len(iterate.problem.decisions)
+    robust = [cases for cases in iterate.batches if not cases.family.is_nominal]
+    # Only what `worst_cases` needs is kept, and not the states and derivatives.
+    light = [(c.family, c.domain, c.local, c.at.piece, c.t, c.at.values) for c in robust]
+
+    def points() -> Points:
+        found = []
+        for family, domain, local, pieces, t, values in light:
+            for k, piece, point in zip(local, pieces, t):
+                row, params = (
+                    formulation.rows[family.rows[k]],
+                    family.users_params(k, values, domain, piece, point),
+                )
+                found.append((row.source, (row.pieces or ())[0].params, params))
+        return found
+
     return Iteration(
         number=number,
         objective=formulation.sense * iterate.objective,
         kkt=error,
-        step_length=move.length,
-        violation=max([0.0, *limits]),
-        step_size=float(np.abs(iterate.x - before).max(initial=0.0)),
-        cases=len(points),
+        step_length=move.share,
+        violation=float(iterate.levels(iterate.H)[:-1].max(initial=0.0)),
+        step_size=float(np.abs(iterate.x - step.data.terms.iterate.x)[:n].max(initial=0.0)),
+        cases=sum(map(len, robust)),
         kind="elastic" if step.is_elastic else "newton" if step.plain else "qcqp",
-        subproblem=step.model,
+        subproblem=lambda: step.qcqp.model,
         _variables=formulation.decisions,
-        _x=iterate.x,
+        _x=iterate.x[:n],
         _points=points,
     )

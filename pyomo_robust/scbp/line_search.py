@@ -7,21 +7,27 @@ second-order correction mends the step. Or the step is simply too long.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.lower.case import Case, distance, visit
-from pyomo_robust.parallel import Pool
-from pyomo_robust.scbp.iterate import Accuracy, Iterate, advance, settle, widen
-from pyomo_robust.scbp.merit import Merit, levels, upper_values
+from pyomo_robust.lower.cases import Cases, cases_at, sites_of
+from pyomo_robust.lower.twins import is_apart
+from pyomo_robust.scbp.iterate import Accuracy, Iterate
+from pyomo_robust.scbp.merit import Merit
+from pyomo_robust.scbp.optimality import LOWER_SHARE
 from pyomo_robust.scbp.proposal import Proposer
 from pyomo_robust.scbp.step import Step
+from pyomo_robust.scbp.tracking import widened
+from pyomo_robust.status import time_left
 
 ARMIJO = 1e-2
 MOST_BACKTRACKS = 8
-MOST_CORRECTIONS = 3
+MOST_CORRECTIONS = {True: 3, False: 1}  # if evaluations are cheap, or not
+ARC = (0.4, 0.15)  # shares of a step, to try along its correction
+# A worst case has jumped if that explains these shares of the promised decrease and of its rise.
+JUMP_MATTERS, JUMP_EXPLAINS = 0.1, 0.3
+NEW_POINT = 1e-4  # from this distance on
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,54 +36,59 @@ class Move:
 
     iterate: Iterate
     step: Step
-    length: float
-    ratio: float
+    share: float = 1.0
+    ratio: float = 1.0
     refused: float = 0.0  # the length of the full step, if that was refused
 
 
 class LineSearch:
     """The search along one step. `failure` is the last evaluation that failed, if any."""
 
-    def __init__(
-        self, iterate: Iterate, step: Step, proposer: Proposer, finest: Accuracy, pool: Pool
-    ) -> None:
-        self.pool = pool
-        self.iterate, self.step, self.proposer, self.finest = iterate, step, proposer, finest
-        self.merit = Merit(step)
+    def __init__(self, step: Step, proposer: Proposer, finest: Accuracy) -> None:
+        self.iterate, self.step = step.data.terms.iterate, step
+        self.proposer, self.finest, self.merit = proposer, finest, Merit(step)
         self.promised = max(self.merit.decrease(step), 0.0)
         self.failure: EvaluationError | None = None
-        self.bend: Any = None  # the first second-order correction to d
-        self.is_cheap = all(family.is_cheap for family in iterate.sites)
+        self.bend: np.ndarray | None = None  # the first second-order correction to d
+        inexact = self.iterate.gather(lambda cases: finest(cases) * cases.moves)
+        self.allowance = self.merit.noise + float(np.abs(step.chi) @ inexact)
+        self._moving = max(np.count_nonzero(step.chi * inexact), 1)
 
-    def accuracy(self, case: Case, length: float = 1.0) -> float:
+    def accuracy(self, cases: Cases, share: float = 1.0) -> np.ndarray:
         """The lower level need only be exact next to the decrease that is at stake."""
-        return max(0.02 * length * self.promised / self.merit.weight(case), self.finest(case))
+        weights = np.where(
+            self.iterate.problem.is_objective[cases.rows], 1.0, self.merit.weights[cases.rows]
+        )
+        at_stake = share * self.promised / self._moving
+        return np.maximum(LOWER_SHARE * at_stake / weights, self.finest(cases))
 
-    def run(self, may_learn: bool) -> Move | list[Case] | None:
+    def run(self, may_cut: bool) -> Move | list[Cases] | None:
         """A move; or new cases, with which to propose again; or None if no step length serves."""
         trial = self.trial(self.step, 1.0)
         if move := self._accepted(trial, self.step, 1.0):
             # A poor step would shrink the trust region, so there the correction pays too.
-            second = self._corrected(move.iterate) if move.ratio < 0.5 and self.is_cheap else None
+            is_poor = move.ratio < 0.5 and self.iterate.is_cheap
+            second = self._corrected(move.iterate) if is_poor else None
             return second if second and second.ratio > move.ratio else self._extended(move)
         if trial is not None:
-            if may_learn and (cuts := self._lessons(trial)):
+            if may_cut and (cuts := self._jumps(trial)):
                 return cuts
             if move := self._corrected(trial) or self._along_the_arc():
                 return move
         return self._backtracked(self._shorter(trial, 1.0))
 
-    def trial(self, step: Step, length: float) -> Iterate | None:
+    def trial(self, step: Step, share: float) -> Iterate | None:
         """The iterate after this much of a step; None if it cannot be evaluated."""
-        self.proposer.clock.left()
-        lower, upper = self.proposer.lower, self.proposer.upper
-        x = self.iterate.x + length * step.dx
-        near = 4e-16 * np.abs(self.iterate.x)
+        time_left()
+        lower, upper = self.iterate.problem.lower, self.iterate.problem.upper
+        x, near = self.iterate.x + share * step.dx, 4e-16 * np.abs(self.iterate.x)
         x = np.where(x <= lower + near, lower, np.where(x >= upper - near, upper, x))
-        dts = [None if dt is None else length * dt for dt in step.dts]
+        accuracy, dts = (
+            partial(self.accuracy, share=share),
+            step.data.terms.steps(share * step.lower.dt),
+        )
         try:
-            accuracy = partial(self.accuracy, length=length)
-            trial = widen(advance(self.iterate, x, dts, accuracy, self.pool), accuracy)
+            trial = widened(self.iterate.advanced(x, accuracy, dts), accuracy)
             if trial.hole and not self.iterate.hole:
                 raise trial.hole
             return trial.differentiated()
@@ -86,13 +97,12 @@ class LineSearch:
             return None
 
     def _corrected(self, trial: Iterate) -> Move | None:
-        """The full step after second-order corrections: one, or a few if they are cheap."""
-        step, cases = self.step, self.iterate.cases
-        if len(cases) == 1 and cases[0].is_objective:
+        """The full step after second-order corrections."""
+        step, count = self.step, len(self.step.chi)
+        if count == 1 and self.iterate.is_objective[0]:
             return None  # a shift of the objective alone changes nothing
-        for _ in range(MOST_CORRECTIONS if self.is_cheap else 1):
-            actual = np.array(upper_values(trial.cases[: len(cases)]))
-            step = self.proposer.corrected(self.iterate, step, actual)
+        for _ in range(MOST_CORRECTIONS[self.iterate.is_cheap]):
+            step = self.proposer.corrected(step, (trial.values + trial.excess)[:count])
             if not 0 < np.abs(step.d - self.step.d).max(initial=0) < 0.7 * self.step.length:
                 break
             self.bend = step.d - self.step.d if self.bend is None else self.bend
@@ -105,82 +115,78 @@ class LineSearch:
 
     def _along_the_arc(self) -> Move | None:
         """A shorter step that follows the bend: α Δx + α² times the correction."""
-        for length in (0.4, 0.15) if self.bend is not None else ():
-            step = replace(self.step, d=self.step.d + length * self.bend)
-            if move := self._accepted(self.trial(step, length), step, length):
+        for share in ARC if self.bend is not None else ():
+            step = replace(self.step, d=self.step.d + share * self.bend)  # type: ignore[operator]
+            if move := self._accepted(self.trial(step, share), step, share):
                 return replace(move, refused=self.step.length)
         return None
 
-    def _backtracked(self, length: float) -> Move | None:
+    def _backtracked(self, share: float) -> Move | None:
         step = self.step
         if step.plain is not None:  # only the QCQP's step is sure to descend (Theorem 2)
             if np.abs(step.plain.d - step.d).max() > 0.3 * step.length:
-                length = min(1.0, length * step.length / max(step.plain.length, 1e-300))
+                share = min(1.0, share * step.length / max(step.plain.length, 1e-300))
             step = step.plain
             self.promised = max(self.merit.decrease(step), 0.0)
         for _ in range(MOST_BACKTRACKS):
-            trial = self.trial(step, length)
-            if move := self._accepted(trial, step, length):
+            trial = self.trial(step, share)
+            if move := self._accepted(trial, step, share):
                 return replace(move, refused=self.step.length)
-            length = self._shorter(trial, length)
+            share = self._shorter(trial, share)
         return None
 
     def _extended(self, move: Move) -> Move:
         """A longer step, where making K convex has left the QCQP's far too short."""
         if move.step.plain is not None or move.ratio < 1.5:
             return move
-        while 0 < move.step.length < 0.5:
-            factor = min(3.0, 1 / move.step.length)
-            dts = [None if dt is None else factor * dt for dt in move.step.dts]
-            longer = replace(move.step, d=factor * move.step.d, dts=dts)
-            trial = self.trial(longer, 1.0)
-            if trial is None or self.merit(trial.cases) >= self.merit(move.iterate.cases):
+        while 0 < (step := move.step).length < 0.5:
+            factor = min(3.0, 1 / step.length)
+            step = replace(
+                step, d=factor * step.d, lower=step.lower._replace(dt=factor * step.lower.dt)
+            )
+            trial = self.trial(step, 1.0)
+            if trial is None or self.merit(trial) >= self.merit(move.iterate):
                 break
-            move = Move(trial, longer, 1.0, 1.0)
+            move = Move(trial, step)
         return move
 
-    def _accepted(self, trial: Iterate | None, step: Step, length: float) -> Move | None:
+    def _accepted(self, trial: Iterate | None, step: Step, share: float) -> Move | None:
         if trial is None:
             return None
-        decrease, promised = self.merit.here - self.merit(trial.cases), length * self.promised
-        allowance = self.merit.noise + sum(
-            abs(case.chi) * self.finest(case) for case in self.iterate.cases if case.moves
-        )
-        if decrease + allowance < ARMIJO * promised:
+        decrease, promised = self.merit.here - self.merit(trial), share * self.promised
+        if decrease + self.allowance < ARMIJO * promised:
             return None
-        return Move(trial, step, length, decrease / promised if promised > allowance else 1.0)
+        return Move(trial, step, share, decrease / promised if promised > self.allowance else 1.0)
 
-    def _shorter(self, trial: Iterate | None, length: float) -> float:
+    def _shorter(self, trial: Iterate | None, share: float) -> float:
         """The minimum of the parabola through what is known, within limits."""
         if trial is None:
-            return length / 4
-        share = np.divide(length * self.promised, 2 * self._shortfall(trial, length))
-        return length * float(np.clip(np.nan_to_num(share), 0.1, 0.5))
+            return share / 4
+        factor = np.divide(share * self.promised, 2 * self._shortfall(trial, share))
+        return share * float(np.clip(np.nan_to_num(factor), 0.1, 0.5))
 
-    def _shortfall(self, trial: Iterate, length: float) -> float:
-        return self.merit(trial.cases) - self.merit.here + length * self.promised
+    def _shortfall(self, trial: Iterate, share: float) -> float:
+        return self.merit(trial) - self.merit.here + share * self.promised
 
-    def _lessons(self, trial: Iterate) -> list[Case]:
+    def _jumps(self, trial: Iterate) -> list[Cases]:
         """The trial's worst points, at the current decisions, where they correct the model."""
-        model = levels(self.iterate.cases, self.step.values)
-        worst = {case.row: case for case in sorted(trial.cases, key=lambda c: c.value)}
-        new = []
-        for row, case in worst.items():
-            level = model.get(-1 if case.is_objective else row, 0.0)
-            surprise = case.value - level
-            if self.merit.weight(case) * surprise <= 0.1 * self.promised:
+        here, values, new = self.iterate, trial.values, []
+        level = here.levels(self.step.values)[trial.groups]
+        cost = self.merit.weights[trial.groups] * (values - level)
+        is_worst = (values >= trial.levels(values)[trial.groups]) & (cost > 0)
+        matters = is_worst & (cost * is_worst.sum() > JUMP_MATTERS * self.promised)
+        for cases, mask, floor in zip(trial.batches, *map(trial.split, (matters, level))):
+            if not (mask := mask & is_apart(cases, here.batches, NEW_POINT)).any():
                 continue
-            if any(distance(case, old) < 1e-4 for old in self.iterate.cases):
-                continue
-            try:
-                origin = self.iterate.sites[case.family]
-                if not case.family.is_nominal:
-                    origin = visit(case.family, origin, origin.x, case.t, case.site.domain)
-                cut = Case(case.family, case.local, origin, is_cut=len(case.t) > 0)
-                if cut.value + cut.gradient[0] @ self.step.dx - level < 0.3 * surprise:
-                    continue
-                climber = settle(Case(case.family, case.local, origin), self.accuracy)
-            except EvaluationError:
-                continue
-            new += [climber, cut] if distance(climber, cut) > 1e-3 else [climber]
+            where = cases.local[mask], cases.at.piece[mask], cases.t[mask]
+            known = sites_of(old for old in here.batches if old.family is cases.family)
+            cuts = cases_at(here.sites[cases.family], cases.domain, *where, known=known)
+            floor = floor[mask] - here.margins[cuts.rows]
+            foreseen = cuts.H + cuts.gradient[0] @ self.step.dx - floor
+            for own in cuts.where(
+                cuts.is_usable & (foreseen >= JUMP_EXPLAINS * (cases.H[mask] - floor))
+            ):
+                climbers = here.settled(own, self.accuracy)
+                has_left = np.abs(climbers.t - own.t).max(axis=1, initial=0.0) > 10 * NEW_POINT
+                new += [climbers, *own.as_cuts().where(has_left)]
         return new

@@ -1,8 +1,8 @@
 """Sequential convex bilevel programming (Houska & Diehl, Math. Program. 2012).
 
-Equation numbers in this package are the paper's. docs/method.md defines the symbols. The
-lower QP is in `lower/qp.py`, the dual QCQP in `subproblem.py`, the merit function and the KKT error
-in `merit.py`, and the search of the whole sets in `lower/survey.py`.
+Equation numbers in this package are the paper's, and docs/method.md defines the symbols. The lower
+QP is in `lower/qp.py`, the dual QCQP in `subproblem.py`, the KKT test in `optimality.py`, the merit
+function in `merit.py`, and the search of the whole sets in `lower/survey.py`.
 """
 
 from collections.abc import Iterator
@@ -19,28 +19,30 @@ from pyomo_robust.status import Clock
 
 def scbp(problem: Problem, options: Settings, clock: Clock) -> Iterator[Iteration | Solution]:
     """Yield each iteration, and then the solution. Raises `Stop` if there is none."""
-    control = Control(problem, options, clock)
-    ending = Ending(problem, control)
-    iterate = start(problem, clock)  # x, and a lower-level point w for each worst case
+    control = Control(problem, options)
+    iterate, nominal = start(problem)  # x, and a lower-level point t for each worst case
+    ending = Ending(control, nominal)
     move: Move | None = None
     while True:
-        # The min-max subproblem (44): Δx from the dual QCQP, and each Δw from its lower QP (43).
+        clock.left()
+
+        # The min-max subproblem (44): Δx from the dual QCQP, and each Δt from its lower QP (43).
         iterate, step = control.propose(iterate)
 
         # The KKT test (102).
-        error = control.kkt_error(iterate, step)
+        error = control.optimality.error(step)
         if move:
-            yield record(problem, control.iterations, iterate, move, error)
+            yield record(control.iterations, iterate, move, error)
 
-        if control.has_stopped(iterate, step, error):
+        if control.has_stopped(step, error):
             # Stationary for the worst cases that are known. Now search and bound the whole sets.
-            outcome = ending.examine(iterate, step, error)
+            outcome = ending.examine(step, error)
             if isinstance(outcome, Solution):
                 if not control.iterations:
-                    yield record(problem, 0, iterate, Move(iterate, step, 0.0, 1.0), error)
+                    yield record(0, iterate, Move(iterate, step, 0.0), error)
                 yield outcome
                 return
             iterate, move = control.resume(outcome)
         else:
             # Armijo's rule (91) on the merit function (61).
-            iterate, move = control.line_search(iterate, step)
+            iterate, move = control.line_search(step)

@@ -3,48 +3,44 @@
 from dataclasses import replace
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 
-from pyomo_robust.lower.case import Case
+from pyomo_robust.lower.problem import Problem
+from pyomo_robust.numerics.triplets import Triplets, maxima
 from pyomo_robust.scbp.hessian import BFGS, Exact, convexified
-from pyomo_robust.scbp.iterate import Accuracy, Iterate, activate
-from pyomo_robust.scbp.merit import Merit, levels
-from pyomo_robust.scbp.newton import newton_steps
+from pyomo_robust.scbp.iterate import Accuracy, Iterate
+from pyomo_robust.scbp.newton import refined
+from pyomo_robust.scbp.qcqp import Unsolved
 from pyomo_robust.scbp.scales import Scales
-from pyomo_robust.scbp.step import Step, read_step
-from pyomo_robust.scbp.subproblem import Data, Subproblem
-from pyomo_robust.scbp.term import Term
-from pyomo_robust.scbp.workspace import Workspace
-from pyomo_robust.status import Clock, Condition, Stop
-from pyomo_robust.subsolvers.choice import Subsolver
+from pyomo_robust.scbp.settings import Settings
+from pyomo_robust.scbp.step import BLURRED, Step, above_limit, solved
+from pyomo_robust.scbp.subproblem import Data
+from pyomo_robust.scbp.terms import Terms
+from pyomo_robust.scbp.tracking import threatened
+from pyomo_robust.scbp.trust import TrustRegion
+from pyomo_robust.subsolvers import choose
 
-# The price of a violation, as a multiple of the objective's slope: at first, and at most.
-FIRST_PRICE, TOP_PRICE = 30.0, 1e10
-
-
-class Unsolved(Stop):
-    """The subsolver failed."""
+# The price of a violation, as a multiple of the objective's slope: at first, its rise, and at most.
+FIRST_PRICE, PRICE_RISE, TOP_PRICE = 30.0, 100.0, 1e10
+MOST_ACTIVATIONS, MOST_REPAIRS, MOST_RETRIES = 50, 3, 4  # subproblems, for each purpose
+FEW_COORDINATES = 200  # of t; beyond, those at a bound are held until a step moves them
+DIAMETER = 2.01  # of a unit ball
 
 
 class Proposer:
-    """Keeps what one subproblem hands to the next: the trust radius, the price and K."""
+    """Keeps what one subproblem hands to the next: the price of a violation, and K."""
 
     def __init__(
-        self,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        scales: Scales,
-        hessian: Exact | BFGS,
-        subsolver: Subsolver,
-        clock: Clock,
+        self, problem: Problem, options: Settings, scales: Scales, trust: TrustRegion
     ) -> None:
-        self.lower, self.upper, self.scales = lower, upper, scales
-        self.hessian, self.subsolver, self.clock = hessian, subsolver, clock
-        self.radius = self.last_length = 1.0
-        self.workspace: Workspace | None = Workspace(len(lower))
-        self.price = 0.0
-        self.was_elastic = False
-        self.K = np.zeros((len(lower), len(lower)))
+        self.problem, self.scales, self.trust, n = problem, scales, trust, len(problem.x_slots)
+        self.hessian = BFGS(n) if options.hessian == "bfgs" else Exact()
+        is_built_in = options.subsolver is None or options.subsolver == "clarabel"
+        self.subsolver = None if is_built_in else choose(options.subsolver)
+        self.refined = refined if options.newton else lambda step: step
+        self.price, self.was_elastic = 0.0, False
+        self.K = Triplets.zeros(n, n)
+        self._x: np.ndarray | None = None
+        self._scaled: tuple[Triplets, np.ndarray, Triplets, Triplets] | None = None
 
     @property
     def at_top_price(self) -> bool:
@@ -54,167 +50,152 @@ class Proposer:
     def _slope(self) -> float:
         return self.scales.slope + self.scales.unit
 
-    def prepare(self, iterate: Iterate) -> None:
-        """Take K and the scales at a new iterate."""
-        self.K = self.hessian.matrix(iterate.cases, len(iterate.x))
-        self.scales.update(iterate, self.K)
-
     def propose(self, iterate: Iterate, accuracy: Accuracy) -> tuple[Iterate, Step]:
         """The step, and the iterate with cases for the further rows that the step runs into."""
-        new: list[Case] = []
-        for _ in range(50):
-            iterate = iterate.plus(new) if new else iterate
-            self.scales.measure_rows(iterate.cases)
+        if self._x is iterate.x:
+            self.scales.measure_rows(iterate)
+        else:
+            self._x, self.K = iterate.x, self.hessian.matrix(iterate, iterate.chi)
+            self.scales.update(iterate, self.K)
+        for turn in range(MOST_ACTIVATIONS + 1):
             step = self._step(iterate)
-            for case, chi in zip(iterate.cases, step.chi):
-                case.chi = chi
-            self.clock.left()
-            if not (new := activate(iterate, step.dx, accuracy)):
+            iterate.note_multipliers(step.chi)
+            if turn == MOST_ACTIVATIONS or not (new := threatened(iterate, step.dx, accuracy)):
                 break
+            iterate = iterate.plus(new)
+            self.scales.measure_rows(iterate)
         return iterate, step
 
-    def _step(self, iterate: Iterate, tries: int = 4) -> Step:
+    def corrected(self, step: Step, actual: np.ndarray) -> Step:
+        """The second-order correction (Remark 5): shift each model to its value at the trial."""
         try:
-            step = self._priced(iterate, self._terms(iterate))
-            restoring = step.is_elastic and self.at_top_price
-            if restoring != self.scales.restoring:
+            shifts = step.data.shifts + actual - step.values
+            return self.refined(self._solve(replace(step.data, shifts=shifts)))
+        except Unsolved:
+            return step
+
+    def data(self, terms: Terms) -> Data:
+        """The numbers of the subproblem with these terms, at the current radius and price."""
+        iterate, scales, radius = terms.iterate, self.scales, self.trust.radius
+        if not (self._scaled and self._scaled[0] is self.K and self._scaled[1] is scales.x):
+            K = self.K.scaled(scales.x, scales.x)
+            self._scaled = self.K, scales.x, K, convexified(K)
+        unit, (K, convex) = radius * scales.x, self._scaled[2:]
+        slopes, rises = terms.reach(unit)
+        by_row = maxima(iterate.groups, slopes, len(scales.rows) + 1)
+        # Curvature sets the objective's size only as far as it shortens the step.
+        bend = convex.on_diagonal().max(initial=0.0) * radius**2
+        bend = min(bend, 1e4 * by_row[-1] + 1e-4 * bend)
+        size = by_row[-1] = max(by_row[-1], bend, 1e-6 * scales.unit * radius)
+        if not iterate.is_objective.any():
+            size = max(size, self._slope * radius * 1e3)
+        scaled, loose = K.scaled(radius**2 / size), terms.loose(unit)
+        return Data(
+            terms=terms,
+            K=scaled,
+            convex=scaled if convex is K else convex.scaled(radius**2 / size),
+            unit=unit,
+            lower=np.maximum((self.problem.lower - iterate.x) / unit, -1.0),
+            upper=np.minimum((self.problem.upper - iterate.x) / unit, 1.0),
+            size=size,
+            sizes=by_row[iterate.groups],
+            rises=rises,
+            penalties=self.price / scales.rows,
+            shifts=np.zeros(terms.count),
+            loose=loose if loose.sum() <= FEW_COORDINATES else terms.loose(1e-3 * unit),
+        )
+
+    def _step(self, iterate: Iterate, retries: int = MOST_RETRIES) -> Step:
+        try:
+            step = self._priced(self._terms(iterate))
+            if (restoring := step.is_elastic and self.at_top_price) != self.scales.restoring:
                 before, self.scales.restoring = self.scales.x, restoring
                 self.scales.update(iterate, self.K)
                 if (np.abs(np.log10(self.scales.x / before)) > 1).any():
-                    step = self._priced(iterate, self._terms(iterate))
-            return self._refined(iterate, self._bounded_in_t(iterate, step))
+                    step = self._priced(self._terms(iterate))
+            return self.refined(self._within_the_balls(step))
         except Unsolved:
-            if not tries:
+            if not retries:
                 raise
-        self.radius /= 30  # which scales the subproblem differently
-        return self._step(iterate, tries - 1)
+        self.trust.radius /= 30  # which scales the subproblem differently
+        return self._step(iterate, retries - 1)
 
-    def corrected(self, iterate: Iterate, step: Step, actual: np.ndarray) -> Step:
-        """The second-order correction (Remark 5): shift each model to its value at the trial."""
-        shifts = step.data.shifts + actual - step.values
-        try:
-            return self._refined(iterate, self._solve(replace(step.data, shifts=shifts)))
-        except Unsolved:
-            return step
-
-    def _terms(self, iterate: Iterate) -> list[Term]:
-        terms = [Term.of(case, self.scales.x) for case in iterate.cases]
-        expected = min(self.radius, self.last_length) * self.scales.x
-        for k, term in enumerate(terms):
-            if term.qp is not None and term.qp.region.is_curved:
-                # Where H is flat on a ball, the linearised ball would make any step look ruinous.
-                force = np.linalg.norm(term.L_tx * expected, axis=0).max()
-                if term.qp.curvatures.min() < 1e-3 * force:
-                    terms[k] = term.stiffened(force)
+    def _terms(self, iterate: Iterate) -> Terms:
+        """Where H is flat on a ball, the linearised ball would make any step look ruinous."""
+        terms = Terms(iterate, self.scales.x)
+        if terms.is_curved.any():
+            push = terms.L_tx.scaled(1.0, self.trust.expected * self.scales.x).largest()
+            force = np.sqrt(terms.by_case(push**2))
+            if (flat := terms.is_curved & (terms.least_curvatures() < 1e-3 * force)).any():
+                return Terms(iterate, self.scales.x, force * flat)
         return terms
 
-    def _bounded_in_t(self, iterate: Iterate, step: Step) -> Step:
+    def _within_the_balls(self, step: Step) -> Step:
         """Add curvature where Δt runs far along a linearised ball, and solve again."""
-        for _ in range(3):
-            terms = list(step.data.terms)
-            for k, (term, dt) in enumerate(zip(terms, step.dts)):
-                if term.qp and dt is not None and step.chi[k] and term.qp.region.is_curved:
-                    if np.linalg.norm(dt[: term.case.site.domain.given.dim]) > 2.01:
-                        terms[k] = term.stiffened(float(np.linalg.norm(term.qp.A @ dt)))
-            if all(new is old for new, old in zip(terms, step.data.terms)):
+        for _ in range(MOST_REPAIRS):
+            terms, dt = step.data.terms, step.lower.dt
+            far = terms.is_curved & (step.chi != 0) & (terms.by_case(dt**2) > DIAMETER**2)
+            if not far.any():
                 break
-            step = self._solve(self.data(iterate, terms))
+            floors = far * np.sqrt(terms.by_case((terms.matrices[0] @ dt) ** 2))
+            floors = floors if terms.floors is None else np.maximum(floors, terms.floors)
+            step = self._solve(self.data(Terms(terms.iterate, self.scales.x, floors)))
         return step
 
-    def _priced(self, iterate: Iterate, terms: list[Term]) -> Step:
+    def _priced(self, terms: Terms) -> Step:
         """Solve with the lowest price at which the step heads for feasibility."""
-        earlier = self.price
+        iterate, earlier, elastic_K = terms.iterate, self.price, self.K
         if self.was_elastic:
             # The last multipliers were prices, and say nothing about the curvature.
-            elastic_K, self.price = self.K, 0.0
-            self._reweigh(iterate, [case.chi * case.is_objective for case in iterate.cases])
+            self.price, self.K = (
+                0.0,
+                self.hessian.matrix(iterate, iterate.chi * iterate.is_objective),
+            )
         self.price = max(self.price, FIRST_PRICE * self._slope)
-        step = self._solve(self.data(iterate, terms))
+        step = self._solve(self.data(terms))
         if step.is_elastic and self.was_elastic and earlier > self.price:
             self.price, self.K = earlier, elastic_K
-            step = self._solve(self.data(iterate, terms))
+            step = self._solve(self.data(terms))
         while step.is_elastic and not self._heads_for_feasibility(step) and not self.at_top_price:
-            self.price *= 100
-            step = self._solve(self.data(iterate, terms))
+            self.price *= PRICE_RISE
+            step = self._solve(self.data(terms))
         if step.is_elastic and self.price > 2 * earlier:
-            self._reweigh(iterate, step.chi)
-            step = self._solve(self.data(iterate, terms))
+            self.K = self.hessian.matrix(iterate, step.chi)
+            step = self._solve(self.data(terms))
         self.was_elastic = step.is_elastic
-        if not step.is_elastic:
-            pairs = zip(iterate.cases, step.chi)
-            needed = max(
-                (abs(x) * self.scales.row(c.row) for c, x in pairs if not c.is_objective), default=0
-            )
-            enough = FIRST_PRICE * max(needed, self._slope)
-            if self.price > 10 * enough:
-                excessive, self.price = self.price > 1e3 * enough, enough
-                if excessive and not (cheaper := self._solve(self.data(iterate, terms))).is_elastic:
-                    step = cheaper
-        return step
+        return step if step.is_elastic else self._cheapened(step)
 
-    def _reweigh(self, iterate: Iterate, chi: np.ndarray | list[float]) -> None:
-        for case, each in zip(iterate.cases, chi):
-            case.chi = each
-        self.K = self.hessian.matrix(iterate.cases, len(iterate.x))
+    def _cheapened(self, step: Step) -> Step:
+        """A price far above the multipliers costs the subproblem its precision, so it falls."""
+        iterate = step.data.terms.iterate
+        paid = np.abs(step.chi) * self.scales.rows[iterate.rows] * ~iterate.is_objective
+        enough = FIRST_PRICE * max(paid.max(initial=0.0), self._slope)
+        if self.price > 10 * enough:
+            excessive, self.price = self.price > 1e3 * enough, enough
+            if excessive and not (cheaper := self._solve(self.data(step.data.terms))).is_elastic:
+                return cheaper
+        return step
 
     def _heads_for_feasibility(self, step: Step) -> bool:
         """Whether it is the trust region, not the price, that leaves rows violated."""
-        cases = [term.case for term in step.data.terms]
-        before = levels(cases, [term.constant for term in step.data.terms])
-        after = levels(cases, step.values)
-        rows = [row for row in before if row >= 0]
-        violation = sum(before[row] / self.scales.row(row) for row in rows)
-        gain = violation - sum(after[row] / self.scales.row(row) for row in rows)
-        return step.length > 0.99 and gain > 0.1 * min(violation, self.radius)
-
-    def data(self, iterate: Iterate, terms: list[Term]) -> Data:
-        """The numbers of the subproblem with these terms, at the current radius and price."""
-        unit, sizes = self.radius * self.scales.x, np.outer(self.scales.x, self.scales.x)
-        K = convexified(self.K * sizes) / sizes
-        slopes, rises = np.array([term.reach(unit) for term in terms]).reshape(-1, 2).T
-        rows = np.array([-1 if t.case.is_objective else t.case.row for t in terms], dtype=int)
-        by_row = np.zeros(len(self.scales.rows) + 1)
-        np.maximum.at(by_row, rows, slopes)
-        bends = np.diag(K) * unit**2
-        # Curvature sets the objective's size only as far as it shortens the step.
-        bend = min(bends.max(initial=0), 1e4 * by_row[-1] + 1e-4 * bends.max(initial=0))
-        size = by_row[-1] = max(by_row[-1], bend, 1e-6 * self.scales.unit * self.radius)
-        if not (rows < 0).any():
-            size = max(size, self._slope * self.radius * 1e3)
-        return Data(
-            terms=terms,
-            K=K,
-            unit=unit,
-            lower=np.maximum((self.lower - iterate.x) / unit, -1.0),
-            upper=np.minimum((self.upper - iterate.x) / unit, 1.0),
-            size=size,
-            sizes=by_row[rows],
-            rises=rises,
-            penalties=self.price / np.where(self.scales.rows > 0, self.scales.rows, 1.0),
-            shifts=np.zeros(len(terms)),
+        terms = step.data.terms
+        before, after = (
+            float(terms.iterate.levels(values)[:-1] @ (1 / self.scales.rows))
+            for values in (terms.constant, step.values)
         )
+        return step.length > 0.99 and before - after > 0.1 * min(before, self.trust.radius)
 
     def _solve(self, data: Data) -> Step:
-        with PauseGC():
-            subproblem = Subproblem(data, self.workspace)
-            outcome = self.subsolver.solve(subproblem.model, self.clock.left())
-        if outcome.status == "time_limit":
-            raise self.clock.expired()
-        if not outcome.usable:
-            raise Unsolved(
-                Condition.error,
-                f"The subsolver '{self.subsolver.name}' failed on a subproblem, which is a convex "
-                f"QCQP ({outcome.message}). Try another subsolver.",
-            )
-        return read_step(data, subproblem.model, subproblem.read(outcome))
-
-    def _refined(self, iterate: Iterate, step: Step) -> Step:
-        """The Newton step in place of the QCQP's, if it promises a fair share of the decrease."""
-        if step.is_elastic or not len(step.d):
-            return step
-        bounds = ((bound - iterate.x) / step.data.unit for bound in (self.lower, self.upper))
-        merit = Merit(step)
-        fair = merit.decrease(step) / 2 - merit.noise - 1e-10 * step.data.size
-        return next(
-            (s for s in newton_steps(step, self.K, *bounds) if merit.decrease(s) >= fair), step
-        )
+        """The QCQP's step. Coordinates that were held, but slip at that step, are let go."""
+        step, terms = solved(data, self.subsolver), data.terms
+        for _ in range(MOST_REPAIRS):
+            slipped = terms.by_case(~data.loose & (np.abs(step.lower.dt - terms.rest.dt) > BLURRED))
+            counts = (slipped > 0) & (above_limit(data, step.values) > -BLURRED)
+            if (
+                not counts.any()
+                or not (more := terms.loose(data.unit) & counts[terms.owner] & ~data.loose).any()
+            ):
+                break
+            data = replace(data, loose=data.loose | more)
+            step = solved(data, self.subsolver)
+        return step

@@ -2,98 +2,127 @@
 
 import numpy as np
 
-from pyomo_robust.lower.case import Case
+from pyomo_robust.lower.cases import Cases
+from pyomo_robust.lower.problem import Problem
+from pyomo_robust.numerics.triplets import Triplets, maxima, sums
 from pyomo_robust.scbp.hessian import weighted_hessian
 from pyomo_robust.scbp.iterate import Iterate
+from pyomo_robust.scbp.terms import INERT
 
 LEEWAY = 100  # a decision keeps its size unless every row says that it is off by this factor
-INERT = 1e-13  # a slope that is this small next to its row's terms is rounding error
-
-
-def slope(case: Case) -> np.ndarray:
-    """How much H can change with each decision, wherever t goes."""
-    size = np.abs(case.gradient[0])
-    return size + np.abs(case.hessian[1]).max(axis=0) if case.moves else size
+STICKY = 30  # a row keeps its scale until it is off by this factor, so that its price stays put
+FEW_TERMS = 10  # in a longer sum, a decision is measured against this many terms
 
 
 class Scales:
     """`x` has a size for each decision, and `rows` each row's change over a step of that size.
 
-    `slope` is that change for the objective, and `unit` the least that counts as its size.
+    `slope` is the objective's largest change with one decision, and `swing` that with all of them.
+    `unit` is the least that counts as the objective's size.
     """
 
-    def __init__(self, lower: np.ndarray, upper: np.ndarray, rows: int) -> None:
-        self.width = np.where(upper > lower, upper - lower, np.inf)
-        self.x = self._typical = np.ones(len(lower))
-        self.rows = np.zeros(rows)
-        self.slope = self._largest = self._highest = 0.0
+    def __init__(self, problem: Problem) -> None:
+        self.width = np.where(problem.upper > problem.lower, problem.upper - problem.lower, np.inf)
+        self.x = self._typical = np.ones(len(self.width))
+        self._rows = np.zeros(len(problem.source))
+        self.rows = np.ones(len(problem.source))
+        self.slope = self.swing = self._largest = self._highest = 0.0
         self.restoring = False  # while no price buys feasibility, only the constraints count
 
     @property
     def unit(self) -> float:
         return 1e-2 * min(self._largest or 1.0, 1.0)
 
-    def update(self, iterate: Iterate, K: np.ndarray) -> None:
-        """Measure the decisions and the objective anew."""
-        self._typical = np.minimum(self._natural(iterate), self.width)
-        self.x = np.maximum(np.abs(iterate.x), self._typical)
-        objectives = [case for case in iterate.cases if case.is_objective]
-        self.slope = max(((slope(c) * self.x).max(initial=0) for c in objectives), default=0.0)
-        if objectives:
-            change = self.slope + (np.abs(np.diag(K)) * self.x**2).max(initial=0)
-            self._highest = max(self._highest, *(case.size for case in objectives))
-            self._largest = max(self._largest, self._highest, 1e-4 * change)
-        self.measure_rows(iterate.cases)
-
-    def measure_rows(self, cases: list[Case]) -> None:
-        """Rows keep their scale until it is far off, so that their penalties stay put."""
-        sizes = np.zeros(len(self.rows))
-        for case in cases:
-            size = (slope(case) * self.x).max(initial=0) + 1e-3 * abs(case.H)
-            sizes[case.row] = max(sizes[case.row], size + 1e-9 * case.magnitude)
-        off = (sizes > 0) & ((sizes > 30 * self.rows) | (sizes < self.rows / 30))
-        self.rows[off] = sizes[off]
-
-    def row(self, row: int) -> float:
-        return float(self.rows[row]) or 1.0
+    @property
+    def span(self) -> np.ndarray:
+        """How far each decision might still go: its size, or 1 if its bounds allow that."""
+        return np.maximum(self.x, np.minimum(self.width, 1.0))
 
     def objective(self, value: float) -> float:
         """What a change in the objective is measured against."""
-        return max(min(abs(value), self.slope), self.unit)
+        return max(min(abs(value), self.swing), self.unit)
 
-    def _natural(self, iterate: Iterate) -> np.ndarray:
+    def update(self, iterate: Iterate, K: Triplets) -> None:
+        """Measure the decisions and the objective anew."""
+        slopes, tied = _slopes(iterate), iterate.is_objective
+        sizes = iterate.gather(lambda cases: cases.smooth.size)
+        self._typical = np.minimum(self._natural(iterate, slopes, sizes), self.width)
+        self.x = np.maximum(np.abs(iterate.x), self._typical)
+        changes = slopes.scaled(1.0 * tied, self.x)
+        self.slope = float(changes.data.max(initial=0.0))
+        self.swing = float((changes @ np.ones(len(self.x))).max(initial=0.0))
+        if tied.any():
+            change = self.slope + (np.abs(K.on_diagonal()) * self.x**2).max(initial=0)
+            self._highest = max(self._highest, sizes[tied].max())
+            self._largest = max(self._largest, self._highest, 1e-4 * change)
+        self.measure_rows(iterate, slopes)
+
+    def measure_rows(self, iterate: Iterate, slopes: Triplets | None = None) -> None:
+        sizes = (slopes or _slopes(iterate)).scaled(1.0, self.x).largest()
+        sizes += 1e-3 * np.abs(iterate.H) + 1e-9 * iterate.magnitude
+        sizes = maxima(iterate.rows, sizes, len(self._rows))
+        off = (sizes > 0) & ((sizes > STICKY * self._rows) | (sizes < self._rows / STICKY))
+        self._rows[off] = self.rows[off] = sizes[off]
+
+    def measured(self, rows: np.ndarray) -> np.ndarray:
+        """The scales of some rows; 0 for one that has had no case yet."""
+        return self._rows[rows]
+
+    def _natural(self, iterate: Iterate, slopes: Triplets, sizes: np.ndarray) -> np.ndarray:
         """A size for each decision, from the change in it that changes a row by the row's size."""
         # A large size fades slowly: a row that happens to be near 0 says nothing against it.
-        typical = np.maximum(self._typical / 2, 1.0)
-        cases = [case for case in iterate.cases if not (self.restoring and case.is_objective)]
-        if not cases:
-            return typical
-        size = np.maximum(np.abs(iterate.x), typical)
-        slopes = np.array([slope(case) for case in cases])
-        slopes[slopes * size < INERT * np.array([[case.magnitude] for case in cases])] = 0.0
-        sizes = np.array([self._size(case, row, iterate.x) for case, row in zip(cases, slopes)])
-        rates = slopes / sizes[:, None]
-        reach = rates.max(axis=0) * size
+        typical, tied = np.maximum(self._typical / 2, 1.0), iterate.is_objective
+        size, counted = np.maximum(np.abs(iterate.x), typical), ~(self.restoring & tied)
+        has_states = iterate.gather(lambda c: np.full(len(c), bool(c.family.system.states)), bool)
+        noise = np.where(counted, INERT[True] * iterate.magnitude * has_states, np.inf)
+        slopes = slopes.where(slopes.data * size[slopes.columns] > noise[slopes.rows])
+        per_size = counted / self._row_sizes(iterate, slopes, sizes)
+        rates = slopes.scaled(per_size)
+        fastest, by_objective = rates.T.largest(), rates.scaled(1.0 * tied).T.largest()
+        slowest = -maxima(rates.columns, -rates.data, len(size), -np.inf)
+        reach = fastest * size
         if ((reach > 0) & (LEEWAY * reach < 1) | (reach > LEEWAY)).any():
             # A small slope may just be the bottom of a valley.
-            top = np.array([case.is_objective for case in cases])
-            rates[top] += _bend(cases, top / sizes, len(size))
-            fastest = rates.max(axis=0) + _bend(cases, ~top / sizes, len(size))
+            bends = (_bend(iterate, per_size * mask) for mask in (tied, ~tied))
+            by_objective += next(bends)
+            fastest = np.maximum(fastest, by_objective) + next(bends)
             large = (reach > 0) & (LEEWAY * fastest * size < 1)
             typical[large] = 0.3 / fastest[large]
             # Above 1, the objective alone may say that a size is too large.
-            typical = np.clip(LEEWAY / rates[top].max(axis=0, initial=0), 1.0, typical)
-        slowest = np.where(rates > 0, rates, rates.max(axis=0)).min(axis=0)
-        return np.where(slowest * typical > LEEWAY, 3 / slowest, typical)
+            typical = np.clip(LEEWAY / by_objective, 1.0, typical)
+            by_rows = -maxima(
+                rates.columns, -np.where(tied[rates.rows], np.inf, rates.data), len(size), -np.inf
+            )
+            slowest = np.minimum(by_rows, np.where(by_objective > 0, by_objective, np.inf))
+        return np.where(np.isfinite(slowest) & (slowest * typical > LEEWAY), 3 / slowest, typical)
 
-    def _size(self, case: Case, slopes: np.ndarray, x: np.ndarray) -> float:
-        """The size of a row's terms, even where all of them happen to vanish."""
-        size = max(case.size, slopes @ np.abs(x), self._highest * case.is_objective)
-        homogeneous = abs(case.H - case.gradient[0] @ x) <= 1e-6 * size
-        if homogeneous and slopes.any() and not (case.is_objective and size):
-            size = max(size, (slopes * np.maximum(np.abs(x), 1))[slopes > 0].min())
-        return size or 1.0
+    def _row_sizes(self, iterate: Iterate, slopes: Triplets, sizes: np.ndarray) -> np.ndarray:
+        """The size of a few terms of each case, even where all of them happen to vanish."""
+        x, tied, count = iterate.x, iterate.is_objective, len(sizes)
+        sizes = np.maximum(np.maximum(sizes, slopes @ np.abs(x)), self._highest * tied)
+        homogeneous = np.abs(iterate.H - iterate.L_x @ x) <= 1e-6 * sizes
+        terms = slopes.scaled(1.0, np.maximum(np.abs(x), np.minimum(self.width, 1.0)))
+        least = -maxima(terms.rows, -terms.data, count, -np.inf)
+        lifted = homogeneous & np.isfinite(least) & ~(tied & (sizes > 0))
+        sizes = sizes / np.maximum(sums(slopes.rows, slopes.data > 0, count) / FEW_TERMS, 1.0)
+        sizes = np.where(lifted, np.maximum(sizes, least), sizes)
+        return np.where(sizes > 0, sizes, 1.0)
 
 
-def _bend(cases: list[Case], weights: np.ndarray, n: int) -> np.ndarray:
-    return np.sqrt(np.abs(np.diag(weighted_hessian(cases, weights, n))))
+def _slopes(iterate: Iterate) -> Triplets:
+    """How much each H can change with each decision, wherever t goes."""
+
+    def of_batch(cases: Cases) -> Triplets:
+        L_x = abs(cases.gradient[0])
+        if not cases.moves.any():
+            return L_x
+        L_tx = cases.curvature[0]
+        return L_x + Triplets(
+            L_tx.rows // cases.t.shape[1], L_tx.columns, abs(L_tx.data), L_x.shape
+        )
+
+    return Triplets.stacked(list(map(of_batch, iterate.batches)), len(iterate.x)).summed()
+
+
+def _bend(iterate: Iterate, weights: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.abs(weighted_hessian(iterate, weights).on_diagonal()))

@@ -16,4 +16,4 @@ class Settings:
     hessian: str
     subsolver: Any
     executor: Executor | None
-    keep_subproblems: bool = False  # for `iterations`: each gets a Pyomo model of its own
+    newton: bool

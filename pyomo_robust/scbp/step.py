@@ -1,25 +1,32 @@
-"""A proposed step, and how to read one from a solved subproblem."""
+"""A proposed step, and how to get one from the subproblem."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from pyomo_robust.scbp.subproblem import Data, Solution
+from pyomo_robust.lower.qp import LowerStep
+from pyomo_robust.numerics.conic import Cones, solve_conic
+from pyomo_robust.numerics.triplets import Triplets, sums
+from pyomo_robust.scbp.qcqp import QCQP
+from pyomo_robust.scbp.subproblem import Data, Subproblem
+from pyomo_robust.subsolvers.choice import Subsolver
+
+# In the subproblem's scale: what a subsolver resolves well, and what it leaves in doubt.
+EXACT, BLURRED = 1e-9, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Δx = unit · d. For each case: its Δt, its multiplier χ, and its value in the model.
+    """Δx = unit · d, the lower QPs' solutions, and each case's multiplier χ and model value.
 
-    `curvature` is ½ ΔxᵀKΔx. `model` is the Pyomo QCQP. If this is a Newton step, `plain` is the
-    QCQP's own. An elastic step leaves some row violated.
+    `curvature` is ½ ΔxᵀKΔx. If this is a Newton step, `plain` is the QCQP's own. An elastic step
+    leaves some row violated.
     """
 
     data: Data
-    model: Any
+    qcqp: QCQP
     d: np.ndarray
-    dts: list[np.ndarray | None]
+    lower: LowerStep
     chi: np.ndarray
     values: np.ndarray
     curvature: float
@@ -36,73 +43,96 @@ class Step:
         return float(np.abs(self.d).max(initial=0.0))
 
 
-def read_step(data: Data, model: Any, solution: Solution) -> Step:
-    """The step. Each lower QP is solved again for Δx: the QCQP leaves inactive ones open."""
-    d = np.where(solution.d - data.lower < 1e-9, data.lower, solution.d)
-    d = np.where(data.upper - d < 1e-9, data.upper, d)
-    dx = d * data.unit
-    pairs = [term.at(dx) for term in data.terms]
-    values, dts = np.array([value for value, _ in pairs]) + data.shifts, [dt for _, dt in pairs]
-    for k, dual in enumerate(solution.dts):
-        # Where H is flat in t, every Δt is as good, and only the duals tell which one balances.
-        if dual is not None and np.abs(dual - dts[k]).max() > 1e-3:
-            term = data.terms[k]
-            assert term.qp
-            inside = (term.qp.B + term.qp.B_t @ dual).max() <= 1e-6
-            if inside and term.along(dx, dual)[0] >= pairs[k][0] - 1e-6 * data.sizes[k]:
-                dts[k] = dual
+def solved(data: Data, subsolver: Subsolver | None) -> Step:
+    """The QCQP's step. Each lower QP is solved again for Δx: the QCQP leaves inactive ones open."""
+    subproblem, iterate = Subproblem(data), data.terms.iterate
+    optimum = subproblem.qcqp.solve(subsolver)
+    d = optimum.v[: len(data.unit)]
+    d = np.where(
+        d - data.lower < EXACT, data.lower, np.where(data.upper - d < EXACT, data.upper, d)
+    )
+    duals = subproblem.multipliers(optimum)
+    values, lower = responses(data, d, None if duals is None else duals[1])
 
-    cases = [term.case for term in data.terms]
-    is_objective = np.array([case.is_objective for case in cases], dtype=bool)
-    is_equality = np.array([case.is_equality for case in cases], dtype=bool)
-    sizes = np.where(data.sizes > 0, data.sizes, 1e-300)
-    room = (np.where(is_objective, values[is_objective].max(initial=-np.inf), 0) - values) / sizes
-    violated = ~is_objective & (np.where(is_equality, np.abs(room), -room) > 1e-6)
-    penalties = data.penalties[[case.row for case in cases]]
-    chi = solution.chi
-    if chi is None:
+    tied, equal = iterate.is_objective, iterate.is_equality
+    room = -above_limit(data, values)
+    violated = ~tied & (np.where(equal, np.abs(room), -room) > BLURRED)
+    penalties = data.penalties[iterate.rows]
+    if duals is None:
         chi = np.where(violated, penalties * np.sign(values), 0.0)
-        chi = fit_multipliers(
-            data, d, dts, chi, ~violated & (room < 1e-5), is_objective, is_equality
-        )
+        chi = fitted_multipliers(data, d, lower.dt, chi, ~violated & (room < 10 * BLURRED))
+    else:
+        chi = duals[0]
     # An interior-point method leaves both a multiplier and its slack above 0; the less one is 0.
-    chi = np.where(is_equality | (chi * sizes / data.size > room) | violated, chi, 0.0)
-    chi[~is_equality] = np.maximum(chi[~is_equality], 0.0)
-    if is_objective.any():
-        if not chi[is_objective].any():
-            chi[np.where(is_objective, values, -np.inf).argmax()] = 1.0
-        chi[is_objective] /= chi[is_objective].sum()
-    totals = np.bincount([case.row for case in cases], np.abs(chi), len(data.penalties))
-    priced = totals[[case.row for case in cases]] >= 0.999 * penalties
-    is_elastic = bool((priced & ~is_objective).any())
-    return Step(data, model, d, dts, chi, values, float(dx @ data.K @ dx) / 2, is_elastic)
+    chi = np.where(equal | (chi * data.sizes / data.size > room) | violated, chi, 0.0)
+    chi = np.where(equal, chi, np.maximum(chi, 0.0))
+    if tied.any():
+        if not chi[tied].any():
+            chi[np.where(tied, values, -np.inf).argmax()] = 1.0
+        chi[tied] /= chi[tied].sum()
+    totals = sums(iterate.rows, np.abs(chi), len(data.penalties))[iterate.rows]
+    is_elastic = bool(((totals >= 0.999 * penalties) & ~tied).any())
+    curvature = data.size * float(d @ (data.convex @ d)) / 2
+    return Step(data, subproblem.qcqp, d, lower, chi, values, curvature, is_elastic)
 
 
-def fit_multipliers(
-    data: Data,
-    d: np.ndarray,
-    dts: list[np.ndarray | None],
-    chi: np.ndarray,
-    active: np.ndarray,
-    is_objective: np.ndarray,
-    is_equality: np.ndarray,
+def responses(
+    data: Data, d: np.ndarray, offered: np.ndarray | None
+) -> tuple[np.ndarray, LowerStep]:
+    """The cases' values at d, and their lower steps.
+
+    Where H is flat in t, every Δt is as good, and only the upper level tells which one balances. So
+    the Δt that it has `offered` is taken where that differs and is as good.
+    """
+    terms, dx = data.terms, d * data.unit
+    values, lower = terms.at(dx)
+    if offered is not None and (differs := np.abs(offered - lower.dt) > 1e-7).any():
+        dt = np.where((terms.by_case(differs) > 0)[terms.owner], np.nan_to_num(offered), lower.dt)
+        is_good = terms.along(dx, dt) >= values - BLURRED * data.sizes
+        is_good &= terms.is_inside(dt, BLURRED) & (terms.by_case(np.abs(dt - lower.dt) > 1e-3) > 0)
+        dt = np.where(is_good[terms.owner], np.clip(dt, terms.low, terms.high), lower.dt)
+        lower = lower._replace(dt=dt)
+    return values + data.shifts, lower
+
+
+def above_limit(data: Data, values: np.ndarray) -> np.ndarray:
+    """How far each case is above its limit, or above the objective's worst case, in its scale."""
+    tied = data.terms.iterate.is_objective
+    level = np.where(tied, values[tied].max(initial=-np.inf), 0.0)
+    return (values - level) / np.where(data.sizes > 0, data.sizes, 1e-300)
+
+
+def fitted_multipliers(
+    data: Data, d: np.ndarray, dt: np.ndarray, chi: np.ndarray, mask: np.ndarray
 ) -> np.ndarray:
-    """`chi`, with the entries in the mask `active` fitted to make the step stationary."""
-    from scipy.optimize import lsq_linear
-
-    active, chi = active & (data.sizes > 0), chi.copy()
-    if not active.any():
+    """`chi`, with the entries in the mask fitted so that the step is as stationary as can be."""
+    iterate, chi = data.terms.iterate, chi.copy()
+    if not len(active := np.flatnonzero(mask & (data.sizes > 0))):
         return chi
-    dx = d * data.unit
-    gradients = np.array([term.along(dx, dt)[1] for term, dt in zip(data.terms, dts)]) * data.unit
-    residual = (data.K @ dx * data.unit + chi @ gradients) / data.size
-    free = (d > data.lower + 1e-7) & (d < data.upper - 1e-7)
-    matrix = np.vstack(
-        [(gradients[active] / data.sizes[active, None]).T[free], is_objective[active]]
+    gradients = data.terms.gradients(dt).scaled(1.0, data.unit)
+    residual = data.convex @ d + gradients.T @ chi / data.size
+    G = gradients.take(active).scaled(1 / data.sizes[active]).T
+    # The linear program: least Σ r, with |G χ + residual| ≤ r. A bound excuses one sign.
+    n, m, tie = len(d), len(active), iterate.is_objective[active]
+    up, down = np.flatnonzero(d > data.lower + 1e-7), np.flatnonzero(d < data.upper - 1e-7)
+    minus = Triplets.diagonal(-np.ones(m + n))
+    pushes = (
+        Triplets.placed(
+            [(0, 0, G.scaled(s)), (0, m, minus.part(*[m + np.arange(n)] * 2))], (n, m + n)
+        )
+        for s in (1.0, -1.0)
     )
-    right = np.append(-residual[free], float(is_objective.any()))
-    least = np.where(is_equality[active], -np.inf, 0.0)
-    chi[active] = (
-        lsq_linear(matrix, right, (least, np.inf), "bvls").x * data.size / data.sizes[active]
+    blocks = [
+        Triplets.of(np.append(tie, np.zeros(n))[None]),
+        *(block.take(rows) for block, rows in zip(pushes, (up, down))),
+        minus.take(np.flatnonzero(np.append(~iterate.is_equality[active], np.ones(n)))),
+    ]
+    A = Triplets.stacked(blocks, m + n)
+    sides = np.concatenate(
+        [[tie.any()], -residual[up], residual[down], np.zeros(blocks[-1].shape[0])]
     )
+    cost = np.append(EXACT * ~iterate.is_equality[active], np.ones(n))
+    found = solve_conic(None, cost, A, sides, Cones(1, len(sides) - 1), tolerance=1e-12)
+    if found.usable:
+        chi[active] = found.x[:m] * data.size / data.sizes[active]
     return chi

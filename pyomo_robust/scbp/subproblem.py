@@ -1,39 +1,43 @@
-"""The min-max subproblem (44), in its dual form: one convex QCQP, as a Pyomo model.
+"""The min-max subproblem (44), in its dual form: one sparse convex QCQP.
 
 With A = C Cᵀ, the dual of a lower QP is
 
     V(Δx) = min over λ† ≥ 0 and z of  ½‖z‖² - Bᵀλ†,    where    C z = L_tx Δx + H_t - B_tᵀ λ†,
 
-so Δx and all λ† are found together. The model is scaled: Δx = unit · d with |d| ≤ 1, each row is
-divided by its largest slope in d, and λ† is measured from its value at Δx = 0.
+so Δx and all λ† are found together. Only the coordinates of t that can move take part, so a case
+that stays at its vertex is one linear row. The QCQP is scaled: Δx = unit · d with |d| ≤ 1, each row
+is divided by its largest slope in d, and λ† is measured from its value at Δx = 0.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from pyomo_robust.scbp.term import Term
-from pyomo_robust.scbp.workspace import Workspace
-from pyomo_robust.subsolvers.choice import Outcome
+from pyomo_robust.numerics.triplets import Triplets, maxima, positions, sums
+from pyomo_robust.scbp.qcqp import QCQP, Optimum
+from pyomo_robust.scbp.terms import Terms
 
 PROXIMAL = 1e-6  # picks the shortest of equally good steps
 MOST_COST = 1e4  # of a slack, in the scaled objective
-FAR = 1e5
+FAR = 1e5  # no multiplier falls by more than this
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """One subproblem in numbers. `K` is convex; `lower` and `upper` bound d.
+    """One subproblem in numbers. `K` is the Hessian in d over `size`, and `convex` its repair.
 
-    `sizes` has each term's divisor, which is `size` for the objective's. `penalties` has the price
-    of violating each row of the problem, and `shifts` the second-order corrections, if any.
+    Attributes:
+        lower, upper: The bounds of d: those of the decisions, and the trust region.
+        sizes, rises: Each case's divisor, and the most that it can rise. The objective's divisor
+            is `size`.
+        penalties: The price of violating each row of the problem.
+        shifts: Each case's second-order correction.
+        loose: A mask of the coordinates of t that may move.
     """
 
-    terms: Sequence[Term]
-    K: np.ndarray
+    terms: Terms
+    K: Triplets
+    convex: Triplets
     unit: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
@@ -42,144 +46,126 @@ class Data:
     rises: np.ndarray
     penalties: np.ndarray
     shifts: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The step d; for each term its multiplier χ, and the Δt that the duals imply (or None)."""
-
-    d: np.ndarray
-    chi: np.ndarray | None
-    dts: list[np.ndarray | None]
-
-
-def _linear(coefficients: Any, variables: Sequence[Any]) -> list[Any]:
-    pairs = zip(np.asarray(coefficients).tolist(), variables)
-    return [MonomialTermExpression(pair) for pair in pairs if pair[0]]
+    loose: np.ndarray
 
 
 class Subproblem:
-    """`model` is the QCQP. A term that no step can make active is left out of it.
+    """`qcqp` has a limit for each of the cases `members`. No step can make the others active."""
 
-    It is written into the workspace, if there is one, and else into a new model.
-    """
+    def __init__(self, data: Data) -> None:
+        self.data, terms, iterate = data, data.terms, data.terms.iterate
+        self.known = np.zeros(terms.count)  # multipliers that need no solver
+        responds = terms.by_case(data.loose) > 0
+        values, is_member = self._sifted(terms.constant + data.shifts)
+        slopes = terms.L_x.scaled(1 / np.where(data.sizes > 0, data.sizes, np.inf), data.unit)
+        tied = is_member & iterate.is_objective
+        if tied.sum() == 1 and not responds[tied].any():  # a plain linear cost
+            self.known[tied], is_member[tied] = 1.0, False
+        self.members = members = np.flatnonzero(is_member)
+        self.loose = np.flatnonzero(data.loose & is_member[terms.owner])
 
-    def __init__(self, data: Data, workspace: Workspace | None = None) -> None:
-        self.data, self.space = data, workspace or Workspace(len(data.unit))
-        self.model, self.d = self.space.model, self.space.d
-        for variable, lower, upper in zip(self.d, data.lower.tolist(), data.upper.tolist()):
-            variable.lower, variable.upper = lower, upper
-            variable.set_value(0.0, skip_validation=True)
-        self.limits: dict[int, Any] = {}
-        self.balances: dict[int, tuple[np.ndarray, list[Any]]] = {}
-        self.known = np.zeros(len(data.terms))  # multipliers that need no solver
-        self.costs: list[tuple[float, Any]] = []
+        qcqp = self.qcqp = QCQP(iterate.is_equality[members])
+        d = qcqp.add("d", slopes.T @ (self.known * tied), data.lower, data.upper)
+        qcqp.limits.append((0, d, slopes.take(members)))
+        values = values + np.where(responds, 0.0, terms.rest.value)
+        qcqp.ceilings = -values[members] / data.sizes[members]
+        self._add_slacks()
+        if len(self.loose):
+            self._add_lower_levels(d)
+        self.divisor = max(1.0, qcqp.cost.max(initial=0.0) / MOST_COST)
+        qcqp.cost = qcqp.cost / self.divisor
+        proximal = Triplets.diagonal(np.full(len(data.unit), PROXIMAL))
+        qcqp.K = (data.convex + proximal).scaled(1 / self.divisor)
 
-        groups: dict[int, list[int]] = {}
-        for k, term in enumerate(data.terms):
-            groups.setdefault(-1 if term.case.is_objective else term.case.row, []).append(k)
-        self.values = np.array([term.constant for term in data.terms]) + data.shifts
-        for row, members in groups.items():
-            if row < 0:
-                self._add_objective(members)
-            else:
-                self._add_row(members, data.penalties[row])
-        self.divisor = max(1.0, max((c for c, _ in self.costs), default=0) / MOST_COST)
-        self.space.finish(self._objective())
-
-    def _add_objective(self, members: list[int]) -> None:
-        data = self.data
-        level = max(self.values[k] - data.rises[k] for k in members)
-        members = [k for k in members if self.values[k] + data.rises[k] >= level]
-        if len(members) == 1 and data.terms[members[0]].qp is None:
-            self.known[members] = 1.0
-            self.costs += zip(data.terms[members[0]].L_x * data.unit / data.size, self.d)
-            return
-        worst = self.space.variable("worst")
-        self.costs.append((1.0, worst))
-        top = self.values[members].max()
-        for k in members:
-            self._add_limit(k, self.values[k] - top, [(-1.0, worst)])
-
-    def _add_row(self, members: list[int], penalty: float) -> None:
-        data, is_equality = self.data, self.data.terms[members[0]].case.is_equality
-        members = [k for k in members if is_equality or self.values[k] + data.rises[k] > 0]
-        if not members:
-            return
-        worst = max(members, key=self.values.__getitem__)
-        value, size, reach = self.values[worst], data.sizes[worst], data.rises[members].max()
-        if not size:
-            self.known[worst] = penalty * np.sign(value)
-            return
+    def _sifted(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values, less what is constant in their row, and a mask of the cases that count."""
+        data, iterate = self.data, self.data.terms.iterate
+        groups, count = iterate.groups, len(data.penalties) + 1
+        worst = maxima(groups, values, count, -np.inf)[groups]
         # A violation that no step can remove only adds a constant.
-        beyond = np.sign(value) * max(abs(value) - 2 * reach, 0.0)
-        signs = (-1.0, 1.0) if is_equality else (-1.0,)
-        slacks = [(sign, self.space.variable("slack", 0.0)) for sign in signs]
-        self.costs += [(penalty * size / data.size, slack) for _, slack in slacks]
-        for k in members:
-            if is_equality or self.values[k] - beyond + data.rises[k] > 0:
-                self._add_limit(k, self.values[k] - beyond, slacks)
+        reach = maxima(groups, data.rises, count)[groups]
+        beyond = np.maximum(np.where(iterate.is_equality, np.abs(worst), worst) - 2 * reach, 0.0)
+        values = values - np.where(iterate.is_objective, worst, np.sign(worst) * beyond)
+        floor = np.where(
+            iterate.is_objective,
+            (values - data.rises)[iterate.is_objective].max(initial=-np.inf),
+            0.0,
+        )
+        counts = (
+            iterate.is_equality
+            | (values + data.rises > floor)
+            | (iterate.is_objective & (values == 0))
+        )
+        stuck = np.flatnonzero((data.sizes == 0) & ((worst > 0) | iterate.is_equality))
+        stuck = stuck[np.unique(groups[stuck], return_index=True)[1]]
+        self.known[stuck] = data.penalties[groups[stuck]] * np.sign(worst[stuck])
+        return values, counts & (data.sizes > 0)
 
-    def _add_limit(self, k: int, value: float, extra: list[tuple[float, Any]]) -> None:
-        term, size = self.data.terms[k], self.data.sizes[k]
-        linear = _linear(term.L_x * self.data.unit / size, self.d) + _linear(*zip(*extra))
-        squares: list[Any] = []
-        if term.qp is not None:
-            constant, dual, squares = self._add_lower_level(k)
-            value, linear = value + constant, linear + dual
-        body = sum(squares, LinearExpression(linear))
-        bound = float(-value / size)
-        self.limits[k] = self.space.constraint(
-            "limit", body == bound if term.case.is_equality else body <= bound
+    def _add_slacks(self) -> None:
+        """One variable for the objective's worst case, and one slack for each side of each row."""
+        data, iterate, members = self.data, self.data.terms.iterate, self.members
+        tied, equal = iterate.is_objective[members], iterate.is_equality[members]
+        for name, mask, sign in (
+            ("worst", tied, -1.0),
+            ("slack", ~tied, -1.0),
+            ("slack", equal, 1.0),
+        ):
+            if len(own := np.flatnonzero(mask)):
+                groups, first, slack = np.unique(iterate.groups[members[own]], True, True)
+                prices = np.append(data.penalties, 1.0)[groups] * data.sizes[members[own[first]]]
+                start = self.qcqp.add(name, prices / data.size, -np.inf if name == "worst" else 0.0)
+                block = Triplets(own, slack, np.full(len(own), sign), (len(members), len(groups)))
+                self.qcqp.limits.append((0, start, block))
+
+    def _add_lower_levels(self, d: int) -> None:
+        """Add C z + B_tᵀλ† - L_tx Δx = H_t for the loose coordinates, and V to their limits."""
+        data, terms, loose, qcqp = self.data, self.data.terms, self.loose, self.qcqp
+        limit = positions(self.members, terms.count)
+        B, B_t, start, owner = self._constraints()
+        per_coordinate = 1 / data.sizes[terms.owner[loose]]
+        C = terms.matrices[1].take(loose).scaled(np.sqrt(per_coordinate))
+        C = C.where(C.data != 0)
+        used, column = np.unique(C.columns, return_inverse=True)
+        z = qcqp.add("z", np.zeros(len(used)), squared_in=limit[terms.owner[used]])
+        change = qcqp.add(
+            "multiplier", np.zeros(len(B)), np.maximum(-start / data.sizes[owner], -FAR)
+        )
+        qcqp.balances = [
+            (0, z, Triplets(C.rows, column, C.data, (len(loose), len(used)))),
+            (0, change, B_t.T),
+            (0, d, terms.L_tx.take(loose).scaled(-per_coordinate, data.unit)),
+        ]
+        qcqp.sides = (terms.H_t[loose] - B_t.T @ start) * per_coordinate
+        shape = (len(self.members), len(B))
+        qcqp.limits.append((0, change, Triplets(limit[owner], np.arange(len(B)), -B, shape)))
+        qcqp.ceilings += sums(limit[owner], B * start / data.sizes[owner], len(self.members))
+
+    def _constraints(self) -> tuple[np.ndarray, Triplets, np.ndarray, np.ndarray]:
+        """B, B_t, λ† at Δx = 0 and the case, of each constraint on the loose coordinates."""
+        terms, loose = self.data.terms, self.loose
+        general = terms.B_t.T.take(loose).T
+        used, boxed = np.unique(general.rows), np.flatnonzero(np.isfinite(terms.high[loose]))
+        ends = Triplets(np.arange(len(boxed)), boxed, np.ones(len(boxed)), (len(boxed), len(loose)))
+        box, pull = loose[boxed], terms.rest.pull[loose[boxed]]
+        return (
+            np.concatenate([terms.B[used], -terms.high[box], terms.low[box]]),
+            Triplets.stacked([general.take(used), ends, ends.scaled(-1.0)], len(loose)),
+            np.concatenate(
+                [terms.rest.multipliers[used], np.maximum(pull, 0), np.maximum(-pull, 0)]
+            ),
+            np.concatenate([terms.B_owner[used], terms.owner[box], terms.owner[box]]),
         )
 
-    def _add_lower_level(self, k: int) -> tuple[float, list[Any], list[Any]]:
-        """Add C z = L_tx Δx + H_t - B_tᵀλ†. Returns V: a constant, linear terms and squares."""
-        space, term, size = self.space, self.data.terms[k], self.data.sizes[k]
-        qp, rest = term.qp, term.at_rest
-        assert qp
-        loose = np.flatnonzero(term.loose(self.data.unit))
-        if not len(loose):
-            return rest.value, [], []
-        used = np.flatnonzero(qp.B_t[:, loose].any(axis=1))
-        B, B_t, start = qp.B[used], qp.B_t[np.ix_(used, loose)], rest.multipliers[used]
-        C = qp.root(loose) / np.sqrt(size)
-        z = [space.variable("z") for _ in loose]
-        least = np.maximum(-start / size, -FAR).tolist()
-        change = [space.variable("multiplier", lower) for lower in least]
-        L_t = (qp.H_t[loose] - start @ B_t) / size
-        matrix = np.hstack([C, B_t.T, -term.L_tx[loose] * self.data.unit / size])
-        variables = [*z, *change, *self.d]
-        rows = zip(matrix, L_t.tolist())
-        balance = [
-            space.constraint("lower_level", LinearExpression(_linear(a, variables)) == b)
-            for a, b in rows
-        ]
-        self.balances[k] = (loose, balance)
-        return float(-B @ start), _linear(-B, change), [0.5 * each**2 for each in z]
-
-    def _objective(self) -> Any:
-        data = self.data
-        K = data.K * np.outer(data.unit, data.unit) / data.size + PROXIMAL * np.eye(len(self.d))
-        K = (np.triu(K) - np.diag(np.diag(K)) / 2) / self.divisor
-        rows, columns = np.nonzero(K)
-        products = zip(K[rows, columns].tolist(), rows.tolist(), columns.tolist())
-        linear = _linear([c / self.divisor for c, _ in self.costs], [v for _, v in self.costs])
-        return sum((c * self.d[i] * self.d[j] for c, i, j in products), LinearExpression(linear))
-
-    def read(self, outcome: Outcome) -> Solution:
-        """The solution that a subsolver has left in the model."""
-        data = self.data
-        d = np.clip([variable.value or 0.0 for variable in self.d], data.lower, data.upper)
-        dts: list[np.ndarray | None] = [None] * len(data.terms)
-        if outcome.duals is None:
-            return Solution(d, None, dts)
-        chi = self.known.copy()
-        for k, limit in self.limits.items():
-            scaled = -outcome.duals[limit]
-            chi[k] = scaled * self.divisor * data.size / data.sizes[k]
-            if k in self.balances and scaled > 0:
-                loose, balance = self.balances[k]
-                dts[k] = dt = np.zeros(len(data.terms[k].L_tx))
-                dt[loose] = [outcome.duals[row] / scaled for row in balance]
-        return Solution(d, chi, dts)
+    def multipliers(self, optimum: Optimum) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each case's χ, and the Δt that the duals imply (NaN where they imply none)."""
+        if optimum.limit_duals is None or optimum.balance_duals is None:
+            return None
+        data, terms = self.data, self.data.terms
+        scaled, chi = np.zeros(terms.count), self.known.copy()
+        scaled[self.members] = optimum.limit_duals
+        chi[self.members] = (
+            optimum.limit_duals * self.divisor * data.size / data.sizes[self.members]
+        )
+        dt = np.where(((terms.by_case(data.loose) > 0) & (scaled > 0))[terms.owner], 0.0, np.nan)
+        dt[self.loose] -= optimum.balance_duals / scaled[terms.owner[self.loose]]
+        return chi, dt

@@ -1,80 +1,84 @@
 """Start a solve from the worst cases of the one before, if it starts from that one's solution."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.system import Point
-from pyomo_robust.lower.case import Case
-from pyomo_robust.lower.domain import Site
-from pyomo_robust.lower.family import Family
+from pyomo_robust.lower.cases import Cases, cases_at, sites_of
+from pyomo_robust.lower.implicit import Implicit, Site
 from pyomo_robust.lower.problem import Problem
-from pyomo_robust.scbp.iterate import Iterate, roughly, settle
+from pyomo_robust.scbp.iterate import Iterate
 
-MOST_KEPT = 2_000_000  # sensitivities of one point
+MOST_KEPT = 2_000_000  # sensitivities of all points together
 
 
 @dataclass(frozen=True)
 class _Kept:
-    """One case of an earlier solve."""
+    """One batch of an earlier solve. With states, `points` has one for each case."""
 
-    row: int
-    piece: int
+    family: int
+    domain: int
+    local: np.ndarray
+    piece: np.ndarray
     t: np.ndarray
-    point: Point
-    chi: float
-    is_cut: bool
+    is_cut: np.ndarray
+    chi: np.ndarray
+    points: list[Point]
 
 
-def _signature(problem: Problem, x: np.ndarray) -> tuple[Any, ...]:
-    rows = tuple(id(row.source) for row in problem.formulation.rows)
+def _signature(problem: Problem, x: np.ndarray) -> tuple:
     families = tuple(
-        (f.rows.tobytes(), f.system.state_slots.tobytes(), *(d.region.dim for d in f.domains))
+        (f.rows.tobytes(), f.system.state_slots.tobytes(), f.system.size)
+        + tuple((d.region.dim, len(d.centers)) for d in f.domains)
         for f in problem.families
     )
-    kinds = tuple((row.is_objective, row.is_equality) for row in problem.formulation.rows)
-    return rows, kinds, families, x.tobytes()
+    sources = tuple(id(row.source) for row in problem.formulation.rows)
+    kinds = problem.is_objective.tobytes(), problem.is_equality.tobytes()
+    return sources, kinds, families, x[: len(problem.decisions)].tobytes()
 
 
-def keep_for_next_solve(problem: Problem, iterate: Iterate) -> None:
+def keep_for_next_solve(iterate: Iterate) -> None:
     """Note the worst cases and multipliers, for a solve that starts from this solution."""
-    kept = []
-    for case in iterate.cases:
-        piece, point = case.family.domains.index(case.site.domain), _light(case.site.point)
-        kept.append(_Kept(case.row, piece, case.t, point, case.chi, case.is_cut))
-    anchors = [_light(site.point) for site in iterate.sites.values()]
-    problem.formulation.kept["cases"] = (_signature(problem, iterate.x), kept, anchors)
+    problem, kept = iterate.problem, []
+    anchors = [site for site in iterate.sites.values() if site.family.system.states]
+    sites = [*anchors, *sites_of(iterate.batches)]
+    size = sum(len(s.family.system.state_slots) * len(s.family.system.inputs) for s in sites)
+    points = {
+        s: s.point if size <= MOST_KEPT else Point(s.point.system, s.point.values) for s in sites
+    }
+    for cases in iterate.batches:
+        at, family = cases.at, cases.family
+        own = [points[site] for site in at.sites] if isinstance(at, Implicit) else []
+        where = problem.families.index(family), family.domains.index(cases.domain)
+        kept.append(_Kept(*where, at.local, at.piece, at.t, cases.is_cut, cases.chi, own))
+    problem.formulation.kept["cases"] = (
+        _signature(problem, iterate.x),
+        kept,
+        [points[s] for s in anchors],
+    )
 
 
-def _light(point: Point) -> Point:
-    """The point, without factors and sensitivities that are too large to keep."""
-    size = len(point.system.state_slots) * len(point.system.inputs)
-    return point if size <= MOST_KEPT else Point(point.system, point.values)
-
-
-def recalled(problem: Problem, family: Family, site: Site) -> list[Case]:
-    """The family's cases from the last solve; none if they do not fit, or cannot be evaluated."""
+def recalled(problem: Problem, sites: list[Site]) -> list[Cases]:
+    """The cases of the last solve; none if they do not fit, or cannot be evaluated."""
     signature, kept, anchors = problem.formulation.kept.get("cases", (None, (), ()))
-    if signature is None or signature != _signature(problem, site.x):
+    if signature is None or not sites or signature != _signature(problem, sites[0].x):
         return []
-    for anchor in anchors:
-        site.point.adopt(anchor)
-    local_of = {row: k for k, row in enumerate(family.rows)}
+    for site in sites:
+        any(site.point.adopt(anchor) for anchor in anchors)
     try:
-        return [_revived(family, local_of[k.row], site, k) for k in kept if k.row in local_of]
+        return [_revived(sites[each.family], each) for each in kept]
     except EvaluationError:
         return []
 
 
-def _revived(family: Family, local: int, site: Site, kept: _Kept) -> Case:
-    if not family.is_nominal:
-        domain = family.domains[kept.piece]
-        t = domain.projected(kept.t)
-        q = np.concatenate([site.x, domain.params(site.x, t)])
-        point = site.point.resumed(q, kept.point)
-        # The old states may lie on a branch that the new nominal ones do not continue.
-        follows = site.point.foresees(point.values)
-        site = Site(domain, site.x, t, point) if follows else site.moved(site.x, t, domain)
-    return settle(Case(family, local, site, kept.is_cut, kept.chi).differentiated(), roughly)
+def _revived(anchor: Site, kept: _Kept) -> Cases:
+    domain = anchor.family.domains[kept.domain]
+    t, resumed = domain.projected(kept.t), {}
+    for point, params in zip(kept.points, domain.params(kept.piece, t) if kept.points else ()):
+        if point not in resumed and not np.array_equal(params, anchor.params):
+            resumed[point] = anchor.point.resumed(np.append(anchor.x, params), point)
+    known = [Site(anchor.family, point) for point in resumed.values()]
+    cases = cases_at(anchor, domain, kept.local, kept.piece, t, strict=True, known=known)
+    return replace(cases, is_cut=kept.is_cut | domain.is_wide, chi=kept.chi).checked()

@@ -45,9 +45,13 @@ def check(
     try:
         problem.values = problem.tightened(problem.with_states(problem.values))
         worst = Functions(formulation.row_program)(problem.values)
-        surveys = survey_all(problem, options.feasibility_tol, Pool(options.executor))
+        surveys = survey_all(
+            problem, options.feasibility_tol, Pool(options.executor), options.guarantee
+        )
         for survey in surveys:
-            worst[survey.family.rows] = survey.upper()
+            worst[survey.family.rows] = -np.inf
+        for survey in surveys:
+            np.maximum.at(worst, survey.family.rows, survey.upper())
     except EvaluationError:
         return None
     if not np.isfinite(worst).all():

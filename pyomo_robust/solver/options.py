@@ -38,6 +38,7 @@ _OWN: dict[str, tuple[Any, Any, str]] = {
     "tol": (1e-7, _tolerance, "The tolerance on the relative KKT error."),
     "feasibility_tol": (1e-6, _tolerance, "By how much a constraint may be exceeded on its set."),
     "hessian": ("exact", In(["exact", "bfgs"]), "The upper-level Hessian."),
+    "newton": (True, Bool, "Whether Newton's method refines each step of the QCQP."),
     "subsolver": (None, None, "'clarabel' (the default), 'ipopt', 'gurobi' or any Pyomo solver."),
     "executor": (None, _executor, "A concurrent.futures.Executor for independent work."),
     "seed": (0, NonNegativeInt, "The seed of the search for worst cases."),

@@ -1,153 +1,48 @@
-"""`results.robust`: the worst case of each robust component, and what its bound rests on."""
+"""`results.robust`: a `RobustResult` for each robust component, and tables of them."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import cached_property
-from html import escape
+from collections import Counter
+from collections.abc import Iterator, Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_robust.lower.case import Case
-from pyomo_robust.lower.curvature import needed_at
 from pyomo_robust.lower.survey import Survey
-from pyomo_robust.modeling.values import assign, keeping_values
+from pyomo_robust.names import ByName, Name, Shelf
+from pyomo_robust.numerics.context import numerics
+from pyomo_robust.solver.worst_case import RobustResult
+from pyomo_robust.tables import Tabular
 
-TABLE_ROWS = 25
+__all__ = ["RobustResult", "RobustResults"]
 
-
-class RobustResult:
-    """What is known about one robust constraint, objective or variable's bounds.
-
-    A ranged constraint reports its worse side. The worst case of a constraint that is far from
-    active is looked for when it is first read.
-    """
-
-    def __init__(self, component: Any, parts: list[tuple[Survey, int]]) -> None:
-        self.component, self._parts = component, parts
-        survey, local = parts[0]
-        self._problem = survey.problem
-        self._row = self._problem.formulation.rows[survey.family.rows[local]]
-        self._sign = self._problem.formulation.sense if self._row.is_objective else 1
-
-    @cached_property
-    def _cases(self) -> list[Case]:
-        cases = [case for survey, local in self._parts for case in survey.worst(local)]
-        return sorted(cases, key=lambda case: -case.H)
-
-    def _point(self, case: Case) -> ComponentMap:
-        pieces = self._problem.formulation.rows[case.row].pieces
-        assert pieces
-        return ComponentMap(zip(pieces[0].params, (case.params + 0.0).tolist()))
-
-    @property
-    def worst_case(self) -> ComponentMap:
-        """The worst point of the set, as a map from parameter to value."""
-        return self._point(self._cases[0])
-
-    @property
-    def worst_cases(self) -> list[ComponentMap]:
-        """All distinct points found that are as bad as the worst, to the tolerance."""
-        top, kept = self._cases[0], self._cases[:1]
-        margin = min(self._parts[0][0].feasibility_tol, 1e-5 * top.magnitude) + 1e-8 * top.magnitude
-        for case in self._cases[1:]:
-            region = case.site.domain.placed(case.site.x)
-            near = 1e-3 * (region.upper - region.lower)
-            same = (
-                k.family is case.family and (abs(k.params - case.params) <= near).all()
-                for k in kept
-            )
-            if case.H >= top.H - margin and not any(same):
-                kept.append(case)
-        return [self._point(case) for case in kept]
-
-    @property
-    def value(self) -> float:
-        """At `worst_case`: the constraint's excess (≤ 0 where it holds), or the objective."""
-        return self._sign * self._cases[0].F + 0.0
-
-    @property
-    def bound(self) -> float:
-        """What `value` cannot exceed anywhere in the set; for a maximum, fall below."""
-        bound = self._cases[0].H
-        if self.guarantee == "proved":
-            bound = max(bound, *(survey.bounds[local] for survey, local in self._parts))
-        return self._sign * float(bound) + 0.0
-
-    @property
-    def guarantee(self) -> str:
-        """What `bound` rests on: "proved", "assumed" (the user's λ̄) or "sampled" (a search)."""
-        if self._row.lambda_bar is not None and not isinstance(self._row.lambda_bar, str):
-            return (
-                "assumed" if all(survey.trusts_lambda for survey, _ in self._parts) else "sampled"
-            )
-        closed = all(np.isfinite(survey.bounds[local]) for survey, local in self._parts)
-        return "proved" if closed else "sampled"
-
-    @property
-    def reason(self) -> str:
-        """Why the proof did not close; empty if it did."""
-        open_parts = (s.reasons[k] for s, k in self._parts if not np.isfinite(s.bounds[k]))
-        return next(filter(None, open_parts), "")
-
-    @cached_property
-    def lambda_bar(self) -> float:
-        """The λ̄ used. For the exact problem: the least that is enough at the worst case."""
-        case = self._cases[0]
-        if self._row.lambda_bar is not None or case.family.is_affine:
-            return case.lambda_bar
-        with np.errstate(all="ignore"):
-            return needed_at(case.site, case.local)
-
-    @property
-    def conservatism(self) -> float:
-        """H - F at the lower-level solution: what the overestimator gives away."""
-        return self._cases[0].H - self._cases[0].F
-
-    @contextmanager
-    def at_worst_case(self, k: int = 0) -> Iterator[None]:
-        """Inside, the model holds the worst case, with its decisions and its states.
-
-        Args:
-            k: Which of `worst_cases` to take.
-        """
-        point, formulation = self.worst_cases[k], self._problem.formulation
-        case = next(case for case in self._cases if self._point(case) == point)
-        with np.errstate(all="ignore"):
-            values = self._problem.complete(case.site, nominal=False)
-        leaves = [*formulation.params, *formulation.decisions, *formulation.states]
-        with keeping_values(leaves):
-            assign(leaves, values[formulation.walker.slots_of(leaves)].tolist())
-            yield
-
-    def _urgency(self) -> float:
-        """For choosing the lines of a table, without any further search."""
-        return np.inf if self._row.is_objective else max(s.nearness[k] for s, k in self._parts)
-
-    def __repr__(self) -> str:
-        return (
-            f"RobustResult({self.component.name}: value={self.value:.6g}, bound={self.bound:.6g}, "
-            f"{self.guarantee})"
-        )
+SHOWN_PARAMS = 4
+NOISE = 1e-9  # of a row's size; a smaller number is printed as 0
 
 
-class RobustResults(Mapping):
+class RobustResults(Tabular, Mapping):
     """A `RobustResult` for each robust component, or its name. An indexed one gives its worst."""
 
     def __init__(self, surveys: list[Survey]) -> None:
-        self._model = surveys[0].problem.formulation.model if surveys else None
-        parts = ComponentMap()
-        for survey in surveys:
-            for local, row in enumerate(survey.family.rows):
-                source = survey.problem.formulation.rows[row].source
-                parts.setdefault(source, []).append((survey, local))
-        self._results = ComponentMap((key, RobustResult(key, own)) for key, own in parts.items())
+        self._surveys = surveys
+        parts: dict[int, tuple[Any, list[tuple[Survey, int]]]] = {}
+        rows = [
+            (row, survey, k)
+            for survey in surveys
+            for k, row in enumerate(survey.family.rows.tolist())
+        ]
+        for row, survey, local in sorted(rows, key=lambda each: each[0]):
+            source = survey.problem.formulation.rows[row].source
+            parts.setdefault(id(source), (source, []))[1].append((survey, local))
+        self._results: MutableMapping = ComponentMap(
+            (c, RobustResult(c, own)) for c, own in parts.values()
+        )
 
     def __getitem__(self, component: Any) -> RobustResult:
-        if isinstance(component, str) and self._model is not None:
-            found = self._model.find_component(component)
+        if isinstance(component, str) and self._surveys:
+            found = self._surveys[0].problem.formulation.model.find_component(component)
             component = component if found is None else found
+        if not self._surveys and (stored := self._stored(component)):
+            return stored
         if component in self._results:
             return self._results[component]
         if getattr(component, "is_indexed", bool)():
@@ -159,32 +54,56 @@ class RobustResults(Mapping):
             "does not depend on the uncertainty, or the solve found no solution."
         )
 
+    def _stored(self, component: Any) -> RobustResult | None:
+        """Among pickled results: that of a name, or the worst of its elements."""
+        name = Name.of(component)
+        keys = (
+            [name]
+            if name in self._results
+            else [k for k in self._results if k.startswith(f"{name}[")]
+        )
+        if not keys:
+            return None
+        own = [self._results[key] for key in keys]
+        worst = max(own, key=lambda result: result.value).plain(
+            Shelf(), name if isinstance(component, str) else component
+        )
+        worst.bound = max(result.bound for result in own)
+        worst.guarantee = max(
+            (r.guarantee for r in own), key=("proved", "assumed", "sampled").index
+        )
+        return worst
+
     def __iter__(self) -> Iterator[Any]:
         return iter(self._results)
 
     def __len__(self) -> int:
         return len(self._results)
 
+    def __getstate__(self) -> dict[str, Any]:
+        self._complete()
+        shelf = Shelf()
+        results = ByName((key, result.plain(shelf)) for key, result in self._results.items())
+        return {"_surveys": [], "_results": results}
+
+    def _complete(self) -> None:
+        """Find all worst cases together, which is quicker than one by one."""
+        with numerics():
+            for survey in self._surveys:
+                survey.complete(np.arange(len(survey.family.rows)))
+
     def verdict(self) -> str:
-        """One sentence on what the results rest on."""
-        kinds = [result.guarantee for result in self._results.values()]
+        """What the results rest on, in a sentence or two."""
+        kinds = Counter(result.guarantee for result in self._results.values())
         if not kinds:
             return ""
-        counts = [f"{kinds.count(k)} {k}" for k in ("proved", "assumed", "sampled") if k in kinds]
+        counts = [f"{kinds[k]:,} {k}" for k in ("proved", "assumed", "sampled") if kinds[k]]
         reasons = (r.reason for r in self._results.values() if r.guarantee == "sampled")
         why = next(filter(None, reasons), "")
-        return f"Robust bounds: {', '.join(counts)}" + (f" ({why.rstrip('.')})." if why else ".")
-
-    def summary(self, rows: int | None = TABLE_ROWS) -> str:
-        """A table for people.
-
-        Args:
-            rows: The most lines to show, those nearest to their limit; None shows all.
-        """
-        lines, footer = self._table(rows)
-        widths = [max(map(len, column)) for column in zip(*lines)]
-        text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-        return "\n".join(text + footer)
+        verdict = f"Robust bounds: {', '.join(counts)}" + (f" ({why.rstrip('.')})." if why else ".")
+        if kinds["sampled"] and any(survey.guarantee == "auto" for survey in self._surveys):
+            verdict += " guarantee='proved' takes more time for the proof."
+        return verdict
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each component, and a column for each parameter."""
@@ -195,6 +114,7 @@ class RobustResults(Mapping):
         def column(name: str) -> str:
             return f"{name} (parameter)" if name in fields else name
 
+        self._complete()
         records = [
             {column(param.name): value for param, value in result.worst_case.items()}
             | {name: getattr(result, name) for name in fields}
@@ -205,28 +125,40 @@ class RobustResults(Mapping):
         return pandas.DataFrame(records, index=index, columns=columns)
 
     def _table(self, rows: int | None) -> tuple[list[list[str]], list[str]]:
+        """The lines nearest to their limits. A sampled value has no bound, so none is shown."""
         results = list(self._results.values())
         footer = []
         if rows is not None and len(results) > rows:
-            footer = [f"and {len(results) - rows} more, further from their limits"]
-            results = sorted(results, key=lambda result: -result._urgency())[:rows]
-        lines = [["component", "value", "bound", "guarantee", "worst case"]]
+            footer = [f"and {len(results) - rows:,} more, further from their limits"]
+            results = sorted(results, key=lambda result: -result.urgency)[:rows]
+        has_margins = any(_shown(result.margin, result) != " 0" for result in results)
+        lines = [
+            ["component", "value", "bound", *["margin"] * has_margins, "guarantee", "worst case"]
+        ]
         for result in results:
-            point = list(result.worst_case.items())
-            shown = [f"{param.name}={value:.4g}" for param, value in point[:4]]
-            where = ", ".join(shown + ["..."] * (len(point) > 4))
-            numbers = (f"{number: .6g}" for number in (result.value, result.bound))
-            lines.append([result.component.name, *numbers, result.guarantee, where])
+            bound = " -" if result.guarantee == "sampled" else _shown(result.bound, result)
+            numbers = [_shown(result.value, result), bound, _shown(result.margin, result)]
+            lines.append(
+                [
+                    result.component.name,
+                    *numbers[: 2 + has_margins],
+                    result.guarantee,
+                    _where(result),
+                ]
+            )
         return lines, footer
 
-    def _repr_html_(self) -> str:
-        lines, footer = self._table(TABLE_ROWS)
-        cells = [
-            "".join(f"<{tag}>{escape(cell.strip())}</{tag}>" for cell in line)
-            for tag, line in zip(["th"] + ["td"] * len(lines), lines)
-        ]
-        table = "".join(f"<tr>{row}</tr>" for row in cells)
-        return f"<table>{table}</table>" + "".join(f"<p>{line}</p>" for line in footer)
 
-    def __repr__(self) -> str:
-        return self.summary()
+def _shown(number: float, result: RobustResult) -> str:
+    return f"{0.0 if abs(number) <= NOISE * result.size else number: .6g}"
+
+
+def _where(result: RobustResult) -> str:
+    """The worst case. Of many parameters, those that it moves come first."""
+    point = list(result.worst_case.items())
+    shifts = np.array([abs(number - getattr(param, "value", 0)) for param, number in point])
+    chosen = np.sort(np.argsort(shifts == 0, kind="stable")[:SHOWN_PARAMS]).tolist()
+    largest = max(abs(point[k][1]) + shifts[k] for k in chosen) if chosen else 0.0
+    numbers = {k: 0.0 if abs(point[k][1]) < 1e-4 * NOISE * largest else point[k][1] for k in chosen}
+    shown = [f"{point[k][0].name}={number:.4g}" for k, number in numbers.items()]
+    return ", ".join(shown + ["..."] * (len(point) > SHOWN_PARAMS))

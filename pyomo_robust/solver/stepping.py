@@ -1,7 +1,6 @@
 """`iterations`: a solve, one step at a time."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pyomo.core.base.block import BlockData
@@ -27,7 +26,7 @@ def iterations(model: BlockData, **options: Any) -> Iterator["Iteration"]:
 
     # Not a generator itself, so that a bad model or option raises at the call.
     config = configured(declare(), {"counterpart": False, "start": "given"}, options)
-    return _iterations(Solve(model, replace(Options.read(config), keep_subproblems=True)))
+    return _iterations(Solve(model, Options.read(config)))
 
 
 def _iterations(solve: "Solve") -> Iterator["Iteration"]:

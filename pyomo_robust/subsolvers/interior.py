@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_robust.numerics.conic import Cones, Triplets, solve_conic
+from pyomo_robust.numerics.conic import Cones, solve_conic
 from pyomo_robust.numerics.endings import USABLE, Status
+from pyomo_robust.numerics.triplets import Triplets
 from pyomo_robust.subsolvers.cones import Cone, NotConvex, square_root, to_cone
 from pyomo_robust.subsolvers.polish import polish
 from pyomo_robust.subsolvers.table import Table
@@ -71,7 +72,8 @@ def _objective(table: Table) -> tuple[Triplets | None, np.ndarray]:
     products = table.curved[0].products
     rows, columns = np.array(list(products), dtype=int).reshape(-1, 2).T
     entries = np.fromiter(products.values(), float)
-    return Triplets(rows, columns, np.where(rows == columns, 2 * entries, entries)), costs
+    entries = np.where(rows == columns, 2 * entries, entries)
+    return Triplets(rows, columns, entries, (table.width, table.width)), costs
 
 
 def _constraints(
@@ -88,6 +90,7 @@ def _constraints(
         np.concatenate([lines[kept], more_lines]),
         np.concatenate([table.columns[kept], np.fromiter(chain(*more), int)]),
         np.concatenate([table.coefficients[kept], [*chain(*map(dict.values, more))]]),
+        (len(linear) + len(more), table.width),
     )
     return matrix, np.concatenate([-table.constants[linear], *(cone.offsets for cone in cones)])
 

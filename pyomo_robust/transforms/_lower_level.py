@@ -12,6 +12,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_robust.formulation.relations import leaves_of
 from pyomo_robust.geometry.region import Region
+from pyomo_robust.lower.overestimator import overestimator
 from pyomo_robust.modeling.annotations import Expr, LambdaBar
 from pyomo_robust.transforms._places import Place
 from pyomo_robust.transforms._symbolic import expressions, times, total
@@ -38,14 +39,11 @@ def lower_level(
     leaves = place.leaves_at(t, leaves)
     h = place.copy_states(block, leaves)
     (F,) = place.F.expressions(leaves)
-    boxed = np.delete(np.arange(region.dim), np.concatenate([np.zeros(0, int), *region.balls]))
-    spheres = [total([t[k] ** 2 for k in ball]) for ball in region.balls]
-    room = total([1 - square for square in (*spheres, *(t[k] ** 2 for k in boxed))])
-    B = [square - 1 for square in spheres]
-    B += [side for k in boxed for side in (t[k] - 1, -1 - t[k])]
+    B = [total([t[k] ** 2 for k in ball]) - 1 for ball in region.balls]
+    B += [side for k in region.box for side in (t[k] - 1, -1 - t[k])]
     B += _restrictions(block, region, t)
     variables = list(block.component_data_objects(Var))
-    return LowerLevel(F, total([F, times(lambda_bar, room)]), B, h, variables)
+    return LowerLevel(F, overestimator(F, lambda_bar, region, t), B, h, variables)
 
 
 def _restrictions(block: BlockData, region: Region, t: list[Expr]) -> list[Expr]:

@@ -13,8 +13,8 @@ from pyomo.core.expr import value
 
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.formulation.inventory import take_inventory
-from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.formulation.reader import formulate
+from pyomo_robust.lower.levels import LowerLevels
 from pyomo_robust.modeling.marked import Marked, options_of
 from pyomo_robust.modeling.marks import Marks
 from pyomo_robust.transforms._base import RobustTransformation
@@ -41,9 +41,9 @@ class Overestimate(RobustTransformation):
     name = "robust.overestimate"
     options = ("lambda_bar",)
 
-    def lower_levels(self, model: Any) -> Formulation:
-        """The lower-level problems, one for each robust row and piece, not put on the model."""
-        return formulate(model)
+    def lower_levels(self, model: Any) -> LowerLevels:
+        """The lower-level problems that the solver iterates, not put on the model."""
+        return LowerLevels.of(formulate(model))
 
     def _apply_to(self, model: Any, lambda_bar: Any = None) -> Any:
         formulation = self.lower_levels(model)

@@ -243,14 +243,14 @@ def huge_union(m):
     return lambda: ro.robustify(m, math.prod(sets[1:], start=sets[0]))
 
 
-def many_decisions(m):
-    m.z = pyo.Var(range(limits.MOST_DENSE_VARIABLES), initialize=0)
+def dense_hessian(m):
+    m.z = pyo.Var(range(math.isqrt(limits.MOST_TERM_CURVATURES)), initialize=0)
     m.c = pyo.Constraint(expr=pyo.exp(m.p * sum(m.z.values())) <= m.x)
     ro.robustify(m, m.U)
     return lambda: solve(m)
 
 
-@pytest.mark.parametrize("prepare", [huge_set, huge_rule, huge_union, many_decisions])
+@pytest.mark.parametrize("prepare", [huge_set, huge_rule, huge_union, dense_hessian])
 def test_sizes_past_a_limit_are_refused_before_memory_is_taken(prepare):
     solve(parabola())  # the imports are not part of the count
     action = prepare(bare())

@@ -14,11 +14,11 @@ import pyomo_robust as ro
 from pyomo_robust.evaluation.system import Point
 from pyomo_robust.examples import paper, rope
 from pyomo_robust.formulation.reader import formulate
+from pyomo_robust.lower.implicit import Implicit, Site
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.numerics.context import numerics
 from pyomo_robust.scbp.branches import on_one_branch
 from pyomo_robust.scbp.start import start
-from pyomo_robust.status import Clock
 
 
 def model(limit, start=1.0, bounds=(None, None), params=1, lambda_bar=None, cost=lambda x: x):
@@ -249,15 +249,19 @@ def test_states_on_two_branches_are_not_a_solution():
 
     problem = Problem(formulate(m))
     with numerics():
-        iterate = start(problem, Clock(None))
-        assert not on_one_branch(problem, iterate, lambda _: 1e-9)[1]
-        cold = next(case for case in iterate.cases if case.moves)
-        values = cold.site.point.values.copy()
+        iterate, nominal = start(problem)
+
+        def exactly(cases):
+            return np.full(len(cases), 1e-9)
+
+        assert not on_one_branch(iterate, nominal, exactly)[1]
+        cold = next(cases for cases in iterate.batches if cases.moves.any())
+        at, values = cold.at, cold.values(0).copy()
         values[problem.formulation.walker.slots_of([m.T, m.c])] = 8.8, 0.99
-        point = Point(cold.family.system, problem.states.solve(values))
-        hot = replace(iterate, cases=[cold.at(replace(cold.site, point=point))])
-        mended, changed = on_one_branch(problem, hot, lambda _: 1e-9)
-    assert hot.cases[0].F > 5 and changed and mended.cases[0].F == pytest.approx(0, abs=1e-6)
+        site = Site(at.family, Point(at.family.system, problem.states.system.solve(values)))
+        hot = replace(cold, at=Implicit(at.family, at.domain, at.local, [site], at.piece, at.t))
+        mended, changed = on_one_branch(replace(iterate, batches=[hot]), nominal, exactly)
+    assert hot.H[0] > 5 and changed and mended.H[0] == pytest.approx(0, abs=1e-6)
 
 
 def test_a_convex_function_on_a_budget_is_worst_at_the_best_vertex():

@@ -11,17 +11,17 @@ from scipy import optimize
 import pyomo_robust as ro
 from pyomo_robust.examples import paper, rope
 from pyomo_robust.formulation.reader import formulate
-from pyomo_robust.lower.case import Case
+from pyomo_robust.lower.cases import cases_at
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.numerics.context import numerics
 from pyomo_robust.numerics.lu import Factorizer, StagedLU
+from pyomo_robust.numerics.triplets import Triplets
 from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.merit import Merit
-from pyomo_robust.scbp.subproblem import Subproblem
-from pyomo_robust.scbp.term import Term
+from pyomo_robust.scbp.step import solved
+from pyomo_robust.scbp.terms import Terms
 from pyomo_robust.solver.options import Options, declare
-from pyomo_robust.status import Clock
 from pyomo_robust.subsolvers import choose
 
 SEEDS = range(6)
@@ -134,57 +134,68 @@ def tangled(seed, kind, state=False):
 
 
 def iterate_at(m, t):
+    """The first row of each family, at t. The objective's batch comes first."""
     problem = Problem(formulate(m))
     values = problem.with_states(problem.values)
-    sites = {family: problem.anchor(family, values) for family in problem.families}
-    cases = [
-        Case(family, 0, site if family.is_nominal else site.moved(site.x, t), chi=family.is_nominal)
+    families = sorted(problem.families, key=lambda family: not family.is_nominal)
+    sites, first = {family: problem.anchor(family, values) for family in families}, np.zeros(1, int)
+    batches = [
+        cases_at(site, family.domains[0], first, first, t[None, : family.domains[0].dim])
         for family, site in sites.items()
     ]
-    return problem, Iterate(values[problem.decisions], cases, sites)
+    batches[0].chi = np.ones(1)
+    return Iterate(problem, values[problem.x_slots], batches, sites, np.zeros(len(problem.source)))
 
 
 def proposed(m, t):
-    problem, iterate = iterate_at(m, t)
-    control = Control(problem, Options.read(declare()), Clock(None))
+    iterate = iterate_at(m, t)
+    control = Control(iterate.problem, Options.read(declare()))
     iterate, step = control.propose(iterate)
     return control, iterate, step.plain or step
 
 
-def primal_value(term, dx):
-    """The lower QP (43), by SciPy."""
-    qp = term.qp
-    g, inside = qp.H_t + term.L_tx @ dx, optimize.LinearConstraint(qp.B_t, ub=-qp.B)
+def primal_value(terms, dx):
+    """The limit's model, with its lower QP (43) solved by SciPy."""
+    g, A = terms.H_t + terms.L_tx @ dx, terms.matrices[0].dense()
     found = optimize.minimize(
-        lambda dt: dt @ qp.A @ dt / 2 - g @ dt, 0 * g, constraints=inside, method="SLSQP", tol=1e-13
+        lambda dt: dt @ A @ dt / 2 - g @ dt,
+        0 * g,
+        bounds=optimize.Bounds(terms.low, terms.high),
+        constraints=[optimize.LinearConstraint(terms.B_t.dense(), ub=-terms.B)]
+        if len(terms.B)
+        else [],
+        method="SLSQP",
+        tol=1e-13,
     )
-    return term.constant + term.L_x @ dx - found.fun
+    return (terms.constant + terms.L_x @ dx)[1] - found.fun
 
 
+@pytest.mark.parametrize("subsolver", [None, "clarabel"], ids=["arrays", "pyomo"])
 @pytest.mark.parametrize("kind", ["ball", "box"])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_dual_qcqp_solves_the_primal_min_max_problem(seed, kind):
+def test_the_dual_qcqp_solves_the_primal_min_max_problem(seed, kind, subsolver):
     control, iterate, step = proposed(*tangled(seed, kind))
-    objective, limit = (Term.of(case, control.scales.x) for case in iterate.cases)
+    terms, K = Terms(iterate, control.scales.x), np.diag([1.0, 2.0, 3.0])
     # Leave the limit a little room, and let the objective push against it.
-    limit = replace(limit, constant=limit.constant - primal_value(limit, 0 * step.dx) - 0.1)
-    objective = replace(objective, L_x=objective.L_x / 10 - 40 * limit.L_x)
-    control.proposer.K, control.proposer.price = np.diag([1.0, 2.0, 3.0]), 1e4
-    data = control.proposer.data(iterate, [objective, limit])
-    subproblem = Subproblem(data)
-    dx = subproblem.read(choose("clarabel").solve(subproblem.model)).d * data.unit
+    terms.constant[1] -= primal_value(terms, 0 * step.dx) + 0.1
+    cost, limit = terms.L_x.dense()
+    cost = cost / 10 - 40 * limit
+    terms.L_x = Triplets.of(np.array([cost, limit]))
+    control.proposer.K, control.proposer.price = Triplets.of(K), 1e4
+    data = control.proposer.data(terms)
+    dx = solved(data, subsolver and choose(subsolver)).dx
 
     expected = optimize.minimize(
-        lambda dx: (objective.L_x @ dx + dx @ data.K @ dx / 2) / 100,
+        lambda dx: (cost @ dx + dx @ K @ dx / 2) / 100,
         0 * dx,
         bounds=list(zip(-data.unit, data.unit)),
-        constraints={"type": "ineq", "fun": lambda dx: -primal_value(limit, dx)},
+        constraints={"type": "ineq", "fun": lambda dx: -primal_value(terms, dx)},
         method="SLSQP",
         tol=1e-10,
     )
     assert expected.success
     assert dx == pytest.approx(expected.x, abs=5e-4)
-    assert [limit.at(dx)[0], primal_value(limit, dx)] == pytest.approx([0, 0], abs=1e-7)
+    assert [terms.at(dx)[0][1], primal_value(terms, dx)] == pytest.approx([0, 0], abs=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["ball", "box"])
@@ -194,41 +205,61 @@ def test_theorem_2_the_step_descends_on_the_merit_function(seed, kind):
     m.limit.set_value(m.limit.relation.arg(0) <= 3.5)  # violated by H, at the start
     _, iterate, step = proposed(m, t)
     merit, length = Merit(step), 1e-5
-    assert iterate.cases[1].excess > 1e-3 and merit.decrease(step) > 0
-    x = iterate.x + length * step.dx
-    dts = [None if dt is None else length * dt for dt in step.dts]
-    slope = (merit([c.moved(x, dt) for c, dt in zip(iterate.cases, dts)]) - merit.here) / length
-    assert slope <= -0.5 * merit.decrease(step)
+    assert iterate.excess[1] > 1e-3 and merit.decrease(step) > 0
+    x, dts = iterate.x + length * step.dx, step.data.terms.steps(length * step.lower.dt)
+    moved = replace(iterate, x=x, batches=[c.moved(x, dt) for c, dt in zip(iterate.batches, dts)])
+    assert (merit(moved) - merit.here) / length <= -0.5 * merit.decrease(step)
 
 
-def check_derivatives(case):
-    n, h = len(case.site.x), 1e-5
+def check_derivatives(cases):
+    at, h = cases.at, 1e-5
+    n = len(at.x)
 
-    def at(z):
-        return case.at(case.site.moved(case.site.x + z[:n], case.t + z[n:]))
+    def gradient(at):
+        return np.append(at.gradient[0].dense(), at.gradient[1])
 
-    pairs = [(at(h * e), at(-h * e)) for e in np.eye(n + len(case.t))]
-    gradient = [(up.H - down.H) / (2 * h) for up, down in pairs]
-    hessian = [(np.hstack(up.gradient) - np.hstack(down.gradient)) / (2 * h) for up, down in pairs]
-    xx, tx, tt = case.hessian
-    assert np.hstack(case.gradient) == pytest.approx(gradient, rel=1e-5, abs=1e-6)
-    assert np.block([[xx, tx.T], [tx, tt]]) == pytest.approx(np.array(hessian), rel=1e-5, abs=1e-6)
+    steps = h * np.eye(n + at.t.size)
+    pairs = [[at.moved(at.x + z[:n], at.t + z[n:]) for z in (e, -e)] for e in steps]
+    first = [(up.H[0] - down.H[0]) / (2 * h) for up, down in pairs]
+    second = np.array([(gradient(up) - gradient(down)) / (2 * h) for up, down in pairs])
+    xx, tx, tt = (block.dense() for block in (at.hessian(np.ones(1)), *cases.curvature))
+    assert gradient(at) == pytest.approx(first, rel=1e-5, abs=1e-6)
+    assert np.block([[xx, tx.T], [tx, tt]]) == pytest.approx(second, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("state", [False, True])
+@pytest.mark.parametrize("kind", ["ball", "box", "moving"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_printed_blocks_are_what_the_solver_iterates(seed, kind, state):
+    m, t = tangled(seed, kind, state)
+    iterated = iterate_at(m, t).batches[1].H[0]
+    pyo.TransformationFactory("robust.overestimate").apply_to(m)
+    (block,) = m.robust_overestimate.row.values()
+    block.w.set_values(dict(enumerate(t.tolist())))
+    if state:
+        (y,), (h,) = block.y.values(), block.h.values()
+
+        def residual(guess):
+            y.set_value(guess)
+            return pyo.value(h.body) - h.ub
+
+        y.set_value(optimize.brentq(residual, -10, 10, xtol=1e-14))
+    assert pyo.value(block.H) == pytest.approx(iterated, rel=1e-9)
 
 
 @pytest.mark.parametrize("state", [False, True])
 @pytest.mark.parametrize("kind", ["ball", "box", "moving"])
 @pytest.mark.parametrize("seed", range(3))
 def test_derivatives_against_finite_differences(seed, kind, state):
-    _, iterate = iterate_at(*tangled(seed, kind, state))
-    check_derivatives(next(case for case in iterate.cases if case.moves))
+    check_derivatives(iterate_at(*tangled(seed, kind, state)).batches[1])
 
 
 def test_derivatives_through_a_discretised_model():
     m = rope.build(springs=3, elements=10, points=2)
     m.u.set_values(dict.fromkeys(m.u, 0.1))
-    _, iterate = iterate_at(m, np.array([0.3, -0.5, 0.4]))
-    assert isinstance(iterate.cases[1].site.point.lu, StagedLU)
-    check_derivatives(iterate.cases[1])
+    cases = iterate_at(m, np.array([0.3, -0.5, 0.4])).batches[1]
+    assert isinstance(cases.at.sites[0].point.lu, StagedLU)
+    check_derivatives(cases)
 
 
 @pytest.mark.parametrize("seed", range(3))

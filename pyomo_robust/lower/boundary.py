@@ -1,0 +1,88 @@
+"""The constraints of a region, linearised at the points of many cases."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_robust import geometry
+from pyomo_robust.geometry.region import Region
+from pyomo_robust.numerics.triplets import Triplets
+
+TOUCHING = 1e-9  # a constraint this near its limit is active
+
+
+class Boundary(NamedTuple):
+    """low ≤ Δt ≤ high for the box coordinates, and B + B_t Δt ≤ 0 for all other constraints.
+
+    `multipliers` are the λ ≥ 0 that make L_t = H_t - λᵀB_t least. `side` is 1 or -1 where a box
+    coordinate is pressed against its upper or lower end, and else 0.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    B: np.ndarray
+    B_t: np.ndarray
+    multipliers: np.ndarray
+    side: np.ndarray
+
+    def of(self, cases: np.ndarray) -> "Boundary":
+        return Boundary(*(part[cases] for part in self))
+
+    def combined(self, multipliers: np.ndarray) -> np.ndarray:
+        """λᵀB_t."""
+        return np.einsum("km,kmi->ki", multipliers, self.B_t)
+
+    def across(self) -> np.ndarray:
+        """For each case, the projection onto the normals of the constraints that hold it."""
+        squares = np.where(self.multipliers > 0, (self.B_t**2).sum(axis=2), np.inf)
+        gram = np.einsum("kmi,kmj->kij", self.B_t / squares[:, :, None], self.B_t)
+        gram += np.abs(self.side)[:, :, None] * np.eye(self.side.shape[1])
+        sizes, directions = np.linalg.eigh(gram)
+        return (directions * (sizes > TOUCHING)[:, None, :]) @ directions.swapaxes(1, 2)
+
+
+def boundary_at(
+    region: Region, t: np.ndarray, H_t: np.ndarray, moves: np.ndarray
+) -> tuple[Boundary, Triplets]:
+    """The boundary at each row of t, and the block-diagonal matrix of its curvatures λᵀB_tt."""
+    low, high = np.minimum(-1 - t, 0.0), np.maximum(1 - t, 0.0)
+    for ball in region.balls:
+        low[:, ball], high[:, ball] = -np.inf, np.inf
+    if not region.is_simple:
+        return _of_any_region(region, t, H_t, moves, low, high)
+    member = np.zeros((len(region.balls), region.dim))
+    for k, ball in enumerate(region.balls):
+        member[k, ball] = 1.0
+    squares, B_t = (t * t) @ member.T, 2 * t[:, None, :] * member
+    outward = np.maximum((t * H_t) @ member.T, 0.0)
+    multipliers = np.where(squares >= 1 - TOUCHING, outward / (2 * np.maximum(squares, 0.5)), 0.0)
+    side = np.sign(H_t) * (np.where(H_t > 0, high, -low) <= TOUCHING)
+    boundary = Boundary(low, high, np.minimum(squares - 1, 0.0), B_t, multipliers, side)
+    return boundary, Triplets.diagonal((2 * multipliers @ member).ravel())
+
+
+def _of_any_region(
+    region: Region,
+    t: np.ndarray,
+    H_t: np.ndarray,
+    moves: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> tuple[Boundary, Triplets]:
+    from scipy.optimize import nnls
+
+    B, B_t = map(np.array, zip(*(geometry.constraints(region, each) for each in t)))
+    multipliers, sizes, bends = np.zeros(B.shape), np.abs(H_t).max(axis=1), []
+    touched = B >= -100 * TOUCHING  # a projection onto such a region is less exact
+    for k in np.flatnonzero(moves & touched.any(axis=1) & (sizes > 0)).tolist():
+        fitted = nnls(B_t[k, touched[k]].T, H_t[k] / sizes[k], maxiter=30 * B.shape[1])[0]
+        multipliers[k, touched[k]] = sizes[k] * fitted
+        if region.is_curved:
+            bend = Triplets.of(geometry.curvature(region, t[k], multipliers[k]))
+            bends.append((k * region.dim, k * region.dim, bend))
+    ends = len(region.balls) + np.arange(2 * len(region.box))
+    side = np.zeros(t.shape)
+    side[:, region.box] = np.sign(np.subtract(*np.split(multipliers[:, ends], 2, axis=1)))
+    B, B_t, multipliers = (np.delete(part, ends, axis=1) for part in (B, B_t, multipliers))
+    boundary = Boundary(low, high, np.minimum(B, 0.0), B_t, multipliers, side)
+    return boundary, Triplets.placed(bends, (t.size, t.size))

@@ -1,0 +1,55 @@
+"""Warn where states do not exist somewhere in a set, though no marked row reads them."""
+
+import numpy as np
+
+from pyomo_robust.errors import EvaluationError, names
+from pyomo_robust.formulation.checks import logger
+from pyomo_robust.lower.search import QUICK, ROUGH
+from pyomo_robust.lower.survey import Survey
+
+MOST_SETS, MOST_CASES = 8, 8
+
+
+def warn_of_missing_states(surveys: list[Survey]) -> None:
+    """Try all states at some worst cases and at a quick sample of each set. Warn once."""
+    if not surveys or not len(surveys[0].problem.state_slots):
+        return
+    problem, nominal = surveys[0].problem, surveys[0].nominal
+    formulation, by_set = problem.formulation, {}
+    for survey in surveys:
+        by_set.setdefault(id(formulation.rows[survey.family.rows[0]].pieces), []).append(survey)
+    for own in list(by_set.values())[:MOST_SETS]:
+        row = own[0].family.rows[0]
+        slots = formulation.walker.slots_of((formulation.rows[row].pieces or ())[0].params)
+        moving = problem.state_slots[formulation.dependence.moving(slots)]
+        read = np.concatenate([survey.family.system.state_slots for survey in own])
+        if not len(unread := np.setdiff1d(moving, read)):
+            continue
+        origin = problem.states.point(nominal, slots)
+        points = np.array(_points(own[0], origin.system.work))
+        for params in points[np.isnan(origin.sample(points, ROUGH)[:, 0])][:1]:
+            values = nominal.copy()
+            values[slots] = params
+            try:
+                problem.with_states(values)
+                states = [v for v, k in zip(formulation.states, problem.state_slots) if k in unread]
+                why = f"the branch of the states ends, among {names(states)}"
+            except EvaluationError as error:
+                why = problem.explain(error)
+            logger.warning(
+                f"Some states do not exist {problem.where(row, params)}: {why}. No robust "
+                "constraint reads them, so the design does not guard against that. Shrink the "
+                "set, or mark a constraint on those states."
+            )
+            return
+
+
+def _points(survey: Survey, work: int) -> list[np.ndarray]:
+    """Values of the user's parameters, in the set of the survey's first row."""
+    family, values = survey.family, survey.center.point.values
+    count = int(np.clip(QUICK.work // max(work, 1), QUICK.fewest, QUICK.most))
+    points = [cases.params(k) for cases, k in survey.worst(0)[:MOST_CASES]]
+    for domain in family.domains:
+        sample = zip(*domain.sample(max(count // len(family.domains), 4), survey.problem.seed))
+        points += [family.users_params(0, values, domain, piece, t) for piece, t in sample]
+    return points

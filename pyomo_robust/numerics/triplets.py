@@ -1,0 +1,174 @@
+"""A sparse matrix as three arrays. For small sizes it is ten times quicker than SciPy's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+DENSE_ENTRIES = 10_000  # up to here, dense products are the faster
+
+
+def sums(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """For each index below `size`, the sum of its values."""
+    return np.bincount(index, values, size).astype(float, copy=False)
+
+
+def maxima(index: np.ndarray, values: np.ndarray, size: int, least: float = 0.0) -> np.ndarray:
+    """For each index below `size`, the largest of its values and `least`."""
+    result = np.full(size, least)
+    np.maximum.at(result, index, values)
+    return result
+
+
+def runs(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ranges of these starts and lengths in one list, and for each entry its range."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return np.arange(len(owner)) + (starts - np.cumsum(counts) + counts)[owner], owner
+
+
+def positions(index: np.ndarray, size: int) -> np.ndarray:
+    """For each number below `size`, its position in `index`, or -1."""
+    result = np.full(size, -1)
+    result[index] = np.arange(len(index))
+    return result
+
+
+@dataclass(slots=True, eq=False)
+class Triplets:
+    """Entry k is `data[k]`, at `rows[k]` and `columns[k]`. Entries at one place add up."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    data: np.ndarray
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, matrix: np.ndarray | sparse.sparray) -> "Triplets":
+        """The nonzero entries of a dense or sparse matrix."""
+        if isinstance(matrix, np.ndarray):
+            rows, columns = matrix.nonzero()
+            return cls(rows, columns, matrix[rows, columns], matrix.shape)
+        coo = matrix.tocoo()
+        return cls(coo.row.astype(int), coo.col.astype(int), coo.data, coo.shape)
+
+    @classmethod
+    def zeros(cls, rows: int, columns: int) -> "Triplets":
+        return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0), (rows, columns))
+
+    @classmethod
+    def diagonal(cls, entries: np.ndarray) -> "Triplets":
+        index = np.arange(len(entries))
+        return cls(index, index, entries, (len(index), len(index)))
+
+    @classmethod
+    def placed(
+        cls, blocks: Sequence[tuple[int, int, "Triplets"]], shape: tuple[int, int]
+    ) -> "Triplets":
+        """The sum of some blocks, each with the row and the column at which it begins."""
+        if not blocks:
+            return cls.zeros(*shape)
+        if len(blocks) == 1 and blocks[0][:2] == (0, 0):
+            only = blocks[0][2]
+            return cls(only.rows, only.columns, only.data, shape)
+        return cls(
+            np.concatenate([block.rows + row for row, _, block in blocks]),
+            np.concatenate([block.columns + column for _, column, block in blocks]),
+            np.concatenate([block.data for _, _, block in blocks]),
+            shape,
+        )
+
+    @classmethod
+    def blocks(
+        cls, blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+    ) -> "Triplets":
+        """Dense blocks of one size. Block k begins at `rows[k]` and `columns[k]`."""
+        k, i, j = blocks.nonzero()
+        return cls(rows[k] + i, columns[k] + j, blocks[k, i, j], shape)
+
+    @classmethod
+    def block_diagonal(cls, blocks: np.ndarray) -> "Triplets":
+        """Dense blocks of one size, along the diagonal."""
+        count, height, width = blocks.shape
+        first = np.arange(count)
+        return cls.blocks(blocks, first * height, first * width, (count * height, count * width))
+
+    @classmethod
+    def stacked(cls, blocks: Sequence["Triplets"], width: int | None = None) -> "Triplets":
+        """The blocks below one another, over `width` columns; without that, along the diagonal."""
+        placed, row, column = [], 0, 0
+        for block in blocks:
+            placed.append((row, column, block))
+            row, column = row + block.shape[0], column + block.shape[1] * (width is None)
+        return cls.placed(placed, (row, column if width is None else width))
+
+    def diagonal_blocks(self, which: np.ndarray, size: int) -> np.ndarray:
+        """Some blocks of a block-diagonal matrix whose blocks all have this size."""
+        block = positions(which, self.shape[0] // size)[self.rows // size]
+        keep = block >= 0
+        flat = (block * size + self.rows % size) * size + self.columns % size
+        return sums(flat[keep], self.data[keep], len(which) * size**2).reshape(-1, size, size)
+
+    @property
+    def T(self) -> "Triplets":
+        return Triplets(self.columns, self.rows, self.data, (self.shape[1], self.shape[0]))
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        return sums(self.rows, self.data * vector[self.columns], self.shape[0])
+
+    def __add__(self, other: "Triplets") -> "Triplets":
+        return Triplets.placed([(0, 0, self), (0, 0, other)], self.shape)
+
+    def __abs__(self) -> "Triplets":
+        return self.holding(np.abs(self.data))
+
+    def holding(self, data: np.ndarray) -> "Triplets":
+        """Other entries in the same places."""
+        return Triplets(self.rows, self.columns, data, self.shape)
+
+    def scaled(self, left: np.ndarray | float, right: np.ndarray | None = None) -> "Triplets":
+        """diag(left) M diag(right)."""
+        data = self.data * (left[self.rows] if isinstance(left, np.ndarray) else left)
+        return self.holding(data if right is None else data * right[self.columns])
+
+    def where(self, keep: np.ndarray) -> "Triplets":
+        """Only the entries in this mask."""
+        return Triplets(self.rows[keep], self.columns[keep], self.data[keep], self.shape)
+
+    def take(self, index: np.ndarray) -> "Triplets":
+        """These rows (all different), in this order."""
+        rows = positions(index, self.shape[0])[self.rows]
+        keep = rows >= 0
+        shape = (len(index), self.shape[1])
+        return Triplets(rows[keep], self.columns[keep], self.data[keep], shape)
+
+    def part(self, rows: np.ndarray, columns: np.ndarray) -> "Triplets":
+        """These rows and columns (all different), in this order."""
+        i, j = positions(rows, self.shape[0]), positions(columns, self.shape[1])
+        i, j = i[self.rows], j[self.columns]
+        keep = (i >= 0) & (j >= 0)
+        return Triplets(i[keep], j[keep], self.data[keep], (len(rows), len(columns)))
+
+    def largest(self) -> np.ndarray:
+        """The largest absolute entry of each row."""
+        return maxima(self.rows, np.abs(self.data), self.shape[0])
+
+    def on_diagonal(self) -> np.ndarray:
+        return sums(self.rows, self.data * (self.rows == self.columns), self.shape[0])
+
+    def dense(self) -> np.ndarray:
+        height, width = self.shape
+        return sums(self.rows * width + self.columns, self.data, height * width).reshape(self.shape)
+
+    def csc(self) -> sparse.csc_array:
+        index = (self.rows.astype(np.int32), self.columns.astype(np.int32))
+        return sparse.csc_array((self.data, index), self.shape)
+
+    def operator(self) -> np.ndarray | sparse.csc_array:
+        """The matrix in the form that multiplies other matrices fastest."""
+        is_dense = self.shape[0] * self.shape[1] <= max(DENSE_ENTRIES, 4 * len(self.data))
+        return self.dense() if is_dense else self.csc()
+
+    def summed(self) -> "Triplets":
+        """The same matrix, with one entry in each place."""
+        return Triplets.of(self.operator())
