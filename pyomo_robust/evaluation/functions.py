@@ -183,7 +183,7 @@ class Functions:
         kernels, groups = self.kernels(order), self.program.groups
         plain = not any(kernel.calls_out or isinstance(kernel, _WideKernel) for kernel in kernels)
         if plain and len(groups) > 1 and self.program.work <= SMALL:
-            with _BUILDING:
+            with BUILDING:
                 inputs = [casadi.SX.sym("v", *group.slots.shape[::-1]) for group in groups]
                 outputs = [k.function.map(v.shape[1])(v) for k, v in zip(kernels, inputs)]
                 entries = casadi.veccat(*(output.nz[:] for output in outputs))
