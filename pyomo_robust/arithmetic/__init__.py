@@ -1,1 +1,1 @@
-"""Intervals and their derivatives, rounded outward."""
+"""Intervals, their derivatives, and Taylor models, all rounded outward."""

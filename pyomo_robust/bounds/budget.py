@@ -1,34 +1,96 @@
-"""What a proof may spend.
+"""What a proof may spend, and where its work is done.
 
 Work is counted, not timed, so that a claim has the same verdict on every machine. A unit is about
-one operation on one component of one jet.
+one operation on one component of one jet, or 30 ns.
 """
 
 import time
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 
+from pyomo_robust.parallel import Pool
+
 WORK = 6e7  # for a whole proof
-THOROUGH_WORK = 6e9  # for a proof that the user has asked for
+THOROUGH_WORK = 3e9  # for a proof that the user has asked for
 CHUNK = 6e5  # for one batch: this bounds the memory, and is the size of a task for a worker
 LARGEST = 6e6  # for one cell, which cannot be spread over batches
 CALL = 1500.0  # the cost of an operation on jets, however small the batch
+# Workers are used once a proof has done this much work, and for at least that much at a time.
+# So starting them, and the way to them, costs only a long proof anything.
+LONG_PROOF, WORTH_SENDING = 1e8, 4e6
+WAVE = 32  # the tasks that are out at once
+
+LATE = "the time limit was reached"
+TOO_MANY = "the bound would not close within the budget of work"
+
+Shared, Task, Result = TypeVar("Shared"), TypeVar("Task"), TypeVar("Result")
+
+
+class Exhausted(Exception):
+    """The work or the time is used up. The message is a verdict's reason."""
 
 
 class Budget:
-    """The work that is left, and the time at which to stop regardless."""
+    """The work that is left, and the time at which to stop regardless.
 
-    def __init__(self, work: float = WORK, deadline: float | None = None) -> None:
-        self.left, self.deadline = work, deadline
+    `report` is told of all work that is done, and `pool` does some of it.
+    """
+
+    def __init__(
+        self,
+        work: float = WORK,
+        deadline: float | None = None,
+        pool: Pool | None = None,
+        report: Callable[[float], object] | None = None,
+    ) -> None:
+        self.left, self.spent, self.deadline = work, 0.0, deadline
+        self.pool, self.report = pool, report
 
     def spend(self, work: float) -> None:
         """Count this work as done."""
         self.left -= work
+        self.spent += work
+        if self.report:
+            self.report(work)
+
+    def require(self, work: float) -> None:
+        """Spend this work, unless it is more than is left or the time is up."""
+        self._check(work)
+        self.spend(work)
+
+    def _check(self, work: float) -> None:
+        if self.is_late or work > self.left:
+            raise Exhausted(LATE if self.is_late else TOO_MANY)
 
     @property
     def is_late(self) -> bool:
         """Whether the deadline has passed."""
         return self.deadline is not None and time.monotonic() > self.deadline
+
+    def is_shared(self, tasks: int, work: float) -> bool:
+        """Whether this many tasks, with this much work in all, go to the workers."""
+        is_long = self.spent + work >= LONG_PROOF
+        return bool(self.pool) and tasks > 1 and work >= WORTH_SENDING and is_long
+
+    def map(
+        self,
+        function: Callable[[Shared, Task], Result],
+        shared: Shared,
+        tasks: Iterable[Task],
+        count: int,
+        work: float,
+        overdraft: float = 0.0,
+    ) -> Iterator[Result]:
+        """`function(shared, task)` for `count` tasks that cost `work` in all, here or on workers."""
+        self._check(work - overdraft)
+        pool, tasks = self.pool if self.is_shared(count, work) else None, iter(tasks)
+        while wave := list(islice(tasks, WAVE if pool else 1)):
+            self._check(-np.inf)
+            self.spend(work * len(wave) / count)
+            yield from pool.map(function, shared, wave) if pool else [function(shared, wave[0])]
 
 
 def halvings(work: float, overhead: float) -> int:

@@ -1,6 +1,8 @@
 """Prove that each row of a claim stays below its target on the whole region."""
 
-from typing import Any
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -9,45 +11,80 @@ from pyomo_robust.bounds.claim import Claim, Verdict
 from pyomo_robust.bounds.closed_forms import low_degree, separable
 from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.cover.search import Cover, Limits
-from pyomo_robust.bounds.states.elimination import reductions
+from pyomo_robust.bounds.expressions.reach import OPAQUE, restricted, unknown_operations
+from pyomo_robust.bounds.states.elimination import Elimination
+from pyomo_robust.bounds.taylor import proof as taylor
+from pyomo_robust.parallel import Pool
+
+PATIENCE = 2.0  # seconds before a progress bar appears
+BAR = "Proving: {elapsed}, {percentage:3.0f}% of the most work that it may take |{bar}|"
 
 
 def prove(
-    claim: Claim, executor: Any = None, deadline: float | None = None, thorough: bool = False
+    claim: Claim,
+    executor: Pool | None = None,
+    deadline: float | None = None,
+    thorough: bool = False,
 ) -> list[Verdict]:
     """A verdict for each row.
 
-    `executor` is a `parallel.Pool` or None, and has no effect on the result. `deadline` is a value
-    of `time.monotonic()`; the rows that are still open then get a `reason`. A `thorough`
-    proof has a far larger budget of work.
+    `executor` has no effect on the result. `deadline` is a value of `time.monotonic()`; the rows
+    that are still open then get a `reason`. A `thorough` proof has a far larger budget of work,
+    and shows a progress bar on a terminal.
     """
-    verdicts: dict[int, Verdict] = {}
-    budget = Budget(THOROUGH_WORK if thorough else WORK, deadline)
-    with np.errstate(all="ignore"):
-        for rows, reduced in reductions(claim, budget):
-            if isinstance(reduced, Verdict):
-                verdicts |= dict.fromkeys(rows.tolist(), reduced)
-            else:
-                verdicts |= _prove_rows(reduced, claim, rows, budget, executor)
-    return [verdicts[row] for row in range(claim.rows.size)]
+    rows, states = (np.flatnonzero(~mask) for mask in unknown_operations(claim))
+    is_whole = len(rows) == claim.rows.size and len(states) == len(claim.states)
+    verdicts = [Verdict(np.inf, reason=OPAQUE)] * claim.rows.size
+    if len(rows):
+        with _progress(thorough) as report, np.errstate(all="ignore"):
+            budget = Budget(THOROUGH_WORK if thorough else WORK, deadline, executor, report)
+            found = _prove(claim if is_whole else restricted(claim, rows, states), budget)
+        for k, row in enumerate(rows.tolist()):
+            verdicts[row] = found[k]
+    return verdicts
 
 
-def _prove_rows(
-    reduced: ReducedRows, claim: Claim, rows: np.ndarray, budget: Budget, pool: Any
+@contextmanager
+def _progress(thorough: bool) -> Iterator[Callable[[float], object] | None]:
+    if not (thorough and sys.stderr and sys.stderr.isatty()):
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=THOROUGH_WORK, bar_format=BAR, delay=PATIENCE, leave=False) as bar:
+        yield lambda work: bar.update(min(work, THOROUGH_WORK - bar.n))
+
+
+def _prove(claim: Claim, budget: Budget) -> dict[int, Verdict]:
+    """The rows that need no nonlinear state come first, so that they do not depend on those."""
+    obstacle = taylor.obstacle(claim, budget)
+    found, verdicts = Elimination.of(claim, with_affine=not obstacle), {}
+    if not found.needs.all():
+        verdicts |= _direct(found.direct(), claim, np.flatnonzero(~found.needs), budget)
+    rows = np.flatnonzero(found.needs)
+    if obstacle:
+        verdicts |= dict.fromkeys(rows.tolist(), Verdict(np.inf, reason=obstacle))
+    elif len(rows):
+        verdicts |= zip(rows.tolist(), taylor.through_states(found, rows, budget))
+    return verdicts
+
+
+def _direct(
+    reduced: ReducedRows, claim: Claim, rows: np.ndarray, budget: Budget
 ) -> dict[int, Verdict]:
     """Closed forms where there are some, and a cover for the rest."""
     verdicts: dict[int, Verdict] = {}
     degrees = reduced.terms.degrees[rows]
-    if reduced.branch is None and claim.region.dim:
+    if claim.region.dim:
         if (degrees <= 1).any():
             verdicts |= low_degree.affine(reduced, claim, rows[degrees <= 1], budget)
         if (degrees == 2).any():
             verdicts |= low_degree.quadratic(reduced, claim, rows[degrees == 2], budget)
         if len(verdicts) < len(rows):
-            verdicts |= separable.settle(reduced, claim, _left(rows, verdicts), budget, pool)
+            verdicts |= separable.settle(reduced, claim, _left(rows, verdicts), budget)
     if len(verdicts) < len(rows):
         limits, rest = Limits(claim.targets, claim.seen, claim.where), _left(rows, verdicts)
-        verdicts |= zip(rest.tolist(), Cover(reduced, limits, budget, pool).run(rest))
+        verdicts |= zip(rest.tolist(), Cover(reduced, limits, budget).run(rest))
     return verdicts
 
 

@@ -1,7 +1,6 @@
 """On a box, the maximum of Σ f_i(t_i) is the sum of the maxima: many searches in one dimension."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +20,7 @@ MAX_ROUNDS = 12
 
 
 def settle(
-    reduced: ReducedRows, claim: Claim, rows: np.ndarray, budget: Budget, pool: Any
+    reduced: ReducedRows, claim: Claim, rows: np.ndarray, budget: Budget
 ) -> dict[int, Verdict]:
     """The verdicts of those rows that are separable, if the region is a box."""
     region, coordinates = claim.region, reduced.coordinates
@@ -49,7 +48,7 @@ def settle(
         ),
         box_region(-np.ones(1), np.ones(1)),
     )
-    return _Search(line, claim, *np.divmod(parts, region.dim)).run(budget, pool)
+    return _Search(line, claim, *np.divmod(parts, region.dim)).run(budget)
 
 
 def _part(block: Block, keep: np.ndarray, rows: np.ndarray) -> Block:
@@ -70,7 +69,7 @@ class _Search:
         self.bounds, self.cells = np.full(len(rows), np.inf), np.zeros(len(rows))
         self.verdicts: dict[int, Verdict] = {}
 
-    def run(self, budget: Budget, pool: Any) -> dict[int, Verdict]:
+    def run(self, budget: Budget) -> dict[int, Verdict]:
         """Give each part an equal share of its row's room, until none finds a better place."""
         parts, size = np.arange(len(self.rows)), self.claim.rows.size
         for _ in range(MAX_ROUNDS):
@@ -82,7 +81,7 @@ class _Search:
             going = parts[~(self.bounds <= targets) & ~np.isin(self.rows, list(self.verdicts))]
             if not len(going):
                 break
-            cover = Cover(self.line, Limits(targets, seen, self.where), budget, pool)
+            cover = Cover(self.line, Limits(targets, seen, self.where), budget)
             if not self._learn(going, cover.run(going)):
                 break
         bounds = iv.sum_by(iv.point(self.bounds), self.rows, size)[1]

@@ -26,6 +26,12 @@ class Cells:
         index, row = np.divmod(np.arange(patches.shape[1] * len(rows)), len(rows))
         return cls(rows[row], patches[:, index], np.full(len(row), np.inf), index)
 
+    @classmethod
+    def joined(cls, parts: list["Cells"]) -> "Cells":
+        """Several sets of cells as one."""
+        rows, bounds, patches = map(np.hstack, zip(*((p.rows, p.bounds, p.patches) for p in parts)))
+        return cls(rows, np.hstack([part.box for part in parts]), bounds, patches)
+
     def __len__(self) -> int:
         return len(self.rows)
 

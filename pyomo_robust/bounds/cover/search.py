@@ -6,23 +6,21 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.bounds import budget as work
+from pyomo_robust.bounds.budget import LATE, TOO_MANY
 from pyomo_robust.bounds.claim import Verdict
 from pyomo_robust.bounds.cover.assess import Assessment, Batch, assess
 from pyomo_robust.bounds.cover.cells import Cells
 from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.cover.singularities import hunt
-from pyomo_robust.bounds.states.branch import LATE
 
 # A row that is given up keeps its highest cells for some levels, as a search for a violation.
 BEAM, BEAM_LEVELS = 8, 12
 # In the first levels, while they are cheap, the bound should come within this share of the way
 # from the largest value seen to the target.
 POLISH, POLISH_LEVELS = 0.01, 2
-# Fewer batches than this are not worth the way to a worker.
-PARALLEL = 4
-WAVE = 32
+OVERDRAFT = work.WORK / 10  # for a level that has been planned, and for the beam
+MAX_SIDES = 1e7  # of all open cells together, for the memory
 
-TOO_MANY = "the bound would not close within the budget of work"
 TOO_LARGE = "it has too many parameters or terms to be bounded"
 ROUNDING = "rounding errors are larger than the room below the limit"
 AT_EDGE = "it could not be shown to be defined at the edge of a function's domain"
@@ -40,10 +38,8 @@ class Limits:
 class Cover:
     """The search for some rows of a claim, and what it knows about each so far."""
 
-    def __init__(
-        self, reduced: ReducedRows, limits: Limits, budget: work.Budget, pool: Any
-    ) -> None:
-        self.reduced, self.limits, self.budget, self.pool = reduced, limits, budget, pool
+    def __init__(self, reduced: ReducedRows, limits: Limits, budget: work.Budget) -> None:
+        self.reduced, self.limits, self.budget = reduced, limits, budget
         size = reduced.terms.size
         self.bounds = np.full(size, -np.inf)  # over the cells that are no longer open
         self.counts = np.zeros(size, dtype=int)
@@ -109,20 +105,13 @@ class Cover:
         self, cells: Cells, goals: np.ndarray, costs: np.ndarray, level: int
     ) -> Assessment | None:
         """The same batches go to the pool or stay here. None means that work or time is up."""
-        self.budget.spend(costs.sum() + self.reduced.overhead)
-        if self.budget.left < -work.WORK / 10:
+        where, runs = self.limits.where[cells.rows], work.chunks(costs)
+        batches = (Batch(cells[k], goals[k], where[k]) for k in runs)
+        cost = costs.sum() + self.reduced.overhead
+        try:
+            parts = list(self.budget.map(assess, self.reduced, batches, len(runs), cost, OVERDRAFT))
+        except work.Exhausted:
             return None
-        where = self.limits.where[cells.rows]
-        batches = [Batch(cells[k], goals[k], where[k]) for k in work.chunks(costs)]
-        wave = WAVE if self.pool and len(batches) >= PARALLEL else 1
-        parts = []
-        for start in range(0, len(batches), wave):
-            if self.budget.is_late:
-                return None
-            if wave > 1:
-                parts += self.pool.map(assess, self.reduced, batches[start : start + wave])
-            else:
-                parts.append(assess(self.reduced, batches[start]))
         return parts[0] if len(parts) == 1 else Assessment.joined(parts)
 
     def _witness(self, cells: Cells, found: Assessment, level: int) -> None:
@@ -155,9 +144,10 @@ class Cover:
         counts[self.last_level < np.inf] = 0
         # Where nearly all cells stay open, the end is several doublings away at the least.
         needed = each * counts * np.where((counts > 0.85 * tried) & (counts > 100), 16, 2)
-        if needed.sum() > self.budget.left:
+        left = min(self.budget.left, 8 * each * MAX_SIDES / max(self.reduced.region.dim, 8))
+        if needed.sum() > left:
             order = np.argsort(needed, kind="stable")
-            for row in order[(needed[order].cumsum() > self.budget.left) & (counts[order] > 0)]:
+            for row in order[(needed[order].cumsum() > left) & (counts[order] > 0)]:
                 self._give_up(int(row), TOO_MANY, level)
         beam = np.flatnonzero(is_open & (self.last_level[cells.rows] < np.inf))
         if len(beam):

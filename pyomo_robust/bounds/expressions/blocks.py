@@ -1,7 +1,7 @@
 """One tape with its constants folded, ready to run on jets or on numbers."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -53,6 +53,11 @@ class Block:
     steps: list[Step]
     output: int
     degree: int
+
+    def only(self, uses: np.ndarray) -> "Block":
+        """These uses alone."""
+        variables, constants = self.variables[:, uses], self.constants[:, :, uses]
+        return replace(self, rows=self.rows[uses], variables=variables, constants=constants)
 
     def jet(
         self, inputs: Sequence[Any], uses: np.ndarray, dim: int, order: int, lenient: bool = False
@@ -193,14 +198,6 @@ def degree(name: str, arguments: list[int]) -> int:
     if name in ("mul", "square"):
         return min(arguments[0] + arguments[-1], NONLINEAR)
     return NONLINEAR
-
-
-def tape_degree(tape: Tape, moving: np.ndarray) -> int:
-    """The degree of a tape in these inputs. A power of one counts as nonlinear."""
-    degrees = moving.astype(int).tolist()
-    for name, arguments, _ in tape.operations:
-        degrees.append(degree(name, [degrees[k] for k in arguments]))
-    return degrees[-1]
 
 
 def _sharp_nodes(tape: Tape) -> set[int]:

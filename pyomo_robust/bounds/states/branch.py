@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds import budget as work
+from pyomo_robust.bounds.budget import LATE
 from pyomo_robust.bounds.claim import Verdict
 from pyomo_robust.bounds.cover.boundary import Boundary
 from pyomo_robust.bounds.cover.cells import Cells, cube, midpoints
@@ -21,7 +22,6 @@ MAX_PATCHES = 6000
 BEAM = 2  # the cells that are followed further once the cover is out of reach
 CAREFUL_STEPS = 32
 
-LATE = "the time limit was reached"
 NOT_ENCLOSED = "the states could not be enclosed on the whole set"
 NOT_CONNECTED = "the states could not be shown to stay on one branch"
 

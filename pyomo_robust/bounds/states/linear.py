@@ -6,6 +6,7 @@ from scipy import sparse
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds.closed_forms import polynomials
 from pyomo_robust.bounds.expressions.coordinates import Coordinates
+from pyomo_robust.bounds.expressions.reach import fed_by
 from pyomo_robust.bounds.expressions.terms import Terms
 from pyomo_robust.bounds.states.contraction import Contraction, inverse
 
@@ -15,21 +16,11 @@ MAX_SLOPES = 5_000_000  # states times coordinates
 
 def affine_states(equations: Terms, params: int) -> np.ndarray:
     """A mask of the states that no nonlinear equation feeds. The variables are (w, y)."""
-    size, nonlinear = equations.size, np.flatnonzero(equations.degrees > 1)
-    if len(nonlinear) in (0, size):
-        return equations.degrees <= 1
-    from scipy.sparse.csgraph import breadth_first_order
-
+    nonlinear = equations.degrees > 1
+    if nonlinear.all() or not nonlinear.any():
+        return ~nonlinear
     rows, variables = equations.incidence()
-    is_state = variables >= params
-    # One more node leads to all the nonlinear equations.
-    sources = np.concatenate([variables[is_state] - params, np.full(len(nonlinear), size)])
-    targets = np.concatenate([rows[is_state], nonlinear])
-    edges = (np.ones(len(sources)), (sources.astype(np.int32), targets.astype(np.int32)))
-    graph = sparse.csr_array(edges, shape=(size + 1, size + 1))
-    affine = np.ones(size + 1, dtype=bool)
-    affine[breadth_first_order(graph, size, return_predecessors=False)] = False
-    return affine[:size]
+    return ~fed_by(nonlinear, rows[variables >= params], variables[variables >= params] - params)
 
 
 def with_states(base: Coordinates, equations: Terms) -> Coordinates | None:

@@ -1,0 +1,140 @@
+"""The Taylor polynomial ŷ of the states on a patch, one degree at a time.
+
+Block d of h(ŷ) is h_y times block d of ŷ, plus terms of the lower blocks. So each chord step on all
+the coefficients makes one more block right.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_robust.arithmetic import intervals as iv
+from pyomo_robust.arithmetic.monomials import Space, count
+from pyomo_robust.arithmetic.taylor import TaylorModel
+from pyomo_robust.bounds.budget import Budget
+from pyomo_robust.bounds.taylor.elements import COEFFICIENT_WORK
+from pyomo_robust.bounds.taylor.equations import Equations
+from pyomo_robust.bounds.taylor.linearization import Linearization
+from pyomo_robust.bounds.taylor.patch import Patch
+from pyomo_robust.bounds.taylor.tube import Tube
+
+FLOP = 1e-3  # the work of one operation in a product of dense matrices
+SOLVE_WORK = 0.05  # of one entry of the sparse factors, for one right-hand side
+MAX_SLOPE_ORDER = 5
+GUESS_ORDER = 4  # of the polynomial that starts Newton's method on a smaller patch
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """What ŷ makes of the inputs, the elements and the rows.
+
+    `imbalance` bounds the polynomial part of h, which is about `rounding` if `is_smooth`. `guess`
+    has the first blocks of ŷ.
+    """
+
+    guess: np.ndarray
+    inputs: TaylorModel
+    elements: TaylorModel
+    rows: TaylorModel
+    imbalance: np.ndarray
+    rounding: np.ndarray
+    is_smooth: bool
+
+
+class Expansion:
+    """ŷ, whose order can be raised."""
+
+    def __init__(self, equations: Equations, patch: Patch, center: Linearization) -> None:
+        self.equations, self.patch, self.center = equations, patch, center
+        self.space, self.coefficients = patch.space(0), center.states[:, None].copy()
+
+    def work(self, order: int) -> float:
+        """The work of raising the order to this one."""
+        spaces = map(self.patch.space, range(self.space.order + 1, order + 1))
+        return sum(self.equations.elements.work(space) + self._work(space) for space in spaces)
+
+    def _work(self, space: Space) -> float:
+        return (self._solve_work + 4 * COEFFICIENT_WORK * self.equations.size) * space.size
+
+    @property
+    def _solve_work(self) -> float:
+        sparse = SOLVE_WORK * self.center.factors.lu.nnz
+        has_inverse = "inverse" in vars(self.center.factors)
+        return min(sparse, 2 * FLOP * self.equations.size**2) if has_inverse else sparse
+
+    def raise_order(self, order: int, budget: Budget) -> None:
+        """Raise the order to this one."""
+        for space in map(self.patch.space, range(self.space.order + 1, order + 1)):
+            self.space, self.coefficients = space, self._chord(self.coefficients, space, budget)
+
+    def _chord(
+        self, y: np.ndarray, space: Space, budget: Budget, is_final: bool = False
+    ) -> np.ndarray:
+        """One step, after which y has the order of `space`. What is not finite stays as it is."""
+        equations, factors = self.equations, self.center.factors
+        budget.require(self._work(space))
+        x = self._variables(np.pad(y, [(0, 0), (0, space.size - y.shape[1])]), space)
+        phi = equations.elements.evaluate(x.mapped(equations.C), budget, is_final=is_final).models
+        residual = equations.h.nonlinear.middle @ phi.coefficients
+        del phi
+        residual += equations.h.linear.middle @ x.coefficients
+        is_dense = self._solve_work < SOLVE_WORK * factors.lu.nnz
+        step = factors.inverse @ residual if is_dense else factors.solve(residual)
+        step[~np.isfinite(step)] = 0.0
+        return np.subtract(x.coefficients[-equations.size :], step, out=step)
+
+    def _variables(self, y: np.ndarray, space: Space) -> TaylorModel:
+        known = self.patch.coordinates(self.equations.coordinates, space)
+        return TaylorModel.joined([known, TaylorModel.of(space, y)])
+
+    def residuals(self, rows: np.ndarray, budget: Budget) -> Residuals:
+        """Evaluate everything at ŷ.
+
+        Across a kink an element is not its Taylor polynomial. Then ŷ is fitted to what it is.
+        """
+        found = self._residuals(self.coefficients, rows, budget)
+        tails = self.equations.h.nonlinear.size @ found.elements.tail
+        if found.is_smooth or not (found.imbalance > tails + 1e3 * found.rounding).any():
+            return found
+        y = self.center.states[:, None]
+        for order in range(1, self.space.order + 2):
+            y = self._chord(y, self.patch.space(min(order, self.space.order)), budget, True)
+        return self._residuals(y, rows, budget)
+
+    def _residuals(self, y: np.ndarray, rows: np.ndarray, budget: Budget) -> Residuals:
+        equations, x = self.equations, self._variables(y, self.space)
+        budget.require(COEFFICIENT_WORK * (6 * equations.size + 3 * len(rows)) * self.space.size)
+        inputs = x.mapped(equations.C)
+        phi = equations.elements.evaluate(inputs, budget)
+        imbalance, rounding = equations.h.sizes(x, phi.models)
+        F, guess = equations.F.take(rows)(x, phi.models), y[:, : count(self.space.dim, GUESS_ORDER)]
+        return Residuals(guess.copy(), inputs, phi.models, F, imbalance, rounding, phi.is_smooth)
+
+    @property
+    def slope_order(self) -> int:
+        """The order to which the slopes are expanded."""
+        return min(self.space.order, max(self.space.order - 1, 2), MAX_SLOPE_ORDER)
+
+    def slopes(
+        self, inputs: TaylorModel, room: np.ndarray, order: int, budget: Budget
+    ) -> TaylorModel:
+        """The elements' slopes wherever the inputs are within `room` of those of ŷ."""
+        moves = np.flatnonzero(self.equations.elements.moves)
+        tube = inputs.cut(order)[np.arange(len(inputs))]
+        tube.store(moves, tube[moves].widened(room[moves]))
+        return self.equations.elements.evaluate(tube, budget, wants_slopes=True).models
+
+    def tube(self, found: Residuals, radius: np.ndarray, room: np.ndarray) -> Tube:
+        """The tube with this radius and room for each input. Only the deciding ones are kept."""
+        keep = self.equations.deciding
+        inputs = found.inputs if len(keep) == len(room) else found.inputs[keep]
+        return Tube(self.patch, inputs, radius[keep], room[keep], found.guess)
+
+    def decay(self) -> float:
+        """About the factor by which the blocks of ŷ shrink from one degree to the next."""
+        norms = self.space.norms(self.coefficients)
+        if self.space.order < 2:
+            return 0.0
+        sizes = (norms[1:] / (norms[1:].sum(axis=0) + 1e-8 * norms[0] + iv.TINY)).mean(axis=1)
+        gap = min(2, self.space.order - 1)
+        return float((sizes[-1] / (sizes[-1 - gap] + 1e-12)) ** (1 / gap))
