@@ -217,7 +217,7 @@ class Space:
     ) -> None:
         """Add the products of all blocks x_i and y_j with i + j = degree, and neither of them 0.
 
-        x_i y_j and y_i x_j fall on the same monomials, so one matrix product of rank two gives both.
+        x_i y_j and y_i x_j fall on the same monomials, so one product of rank two gives both.
         """
         lefts, rights = {}, {}
         for i in range(1, degree // 2 + 1):

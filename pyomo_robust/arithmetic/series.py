@@ -118,7 +118,7 @@ def reciprocal(a: TaylorModel) -> TaylorModel:
 
 
 def quotient(a: TaylorModel, b: TaylorModel, inverse: TaylorModel | None = None) -> TaylorModel:
-    """a / b, where `inverse` is 1 / b. The tail is that of a - q b over b, so a near 0 / 0 is mild."""
+    """a / b, where `inverse` is 1 / b. Its tail is that of a - q b, over b: 0 / 0 nearby is mild."""
     q = a * (reciprocal(b) if inverse is None else inverse)
     left = a.tail + q.spread(0) * b.tail + q.dropped(b)
     return q.capped(iv.above(left * iv.magnitude(iv.reciprocal(b.range)), 4))

@@ -21,7 +21,7 @@ from pyomo_robust.arithmetic.monomials import Space
 
 @dataclass(frozen=True, eq=False)
 class TaylorModel:
-    """A batch of models. The batch is the first axis of `coefficients`, and the last of the rest."""
+    """A batch of models. That is the first axis of `coefficients`, and the last of the rest."""
 
     space: Space
     coefficients: np.ndarray

@@ -6,6 +6,7 @@ one operation on one component of one jet, or 30 ns.
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import TypeVar
 
@@ -61,6 +62,16 @@ class Budget:
         self._check(work)
         self.spend(work)
 
+    @contextmanager
+    def saving(self, share: float) -> Iterator[None]:
+        """Inside, this share of the work that is left is out of reach."""
+        saved = share * max(self.left, 0.0)
+        self.left -= saved
+        try:
+            yield
+        finally:
+            self.left += saved
+
     def _check(self, work: float) -> None:
         if self.is_late or work > self.left:
             raise Exhausted(LATE if self.is_late else TOO_MANY)
@@ -84,7 +95,7 @@ class Budget:
         work: float,
         overdraft: float = 0.0,
     ) -> Iterator[Result]:
-        """`function(shared, task)` for `count` tasks that cost `work` in all, here or on workers."""
+        """`function(shared, task)` for `count` tasks that cost `work` in all, here or elsewhere."""
         self._check(work - overdraft)
         pool, tasks = self.pool if self.is_shared(count, work) else None, iter(tasks)
         while wave := list(islice(tasks, WAVE if pool else 1)):

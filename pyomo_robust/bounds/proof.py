@@ -3,19 +3,22 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.bounds.budget import THOROUGH_WORK, WORK, Budget
+from pyomo_robust.bounds.budget import LATE, THOROUGH_WORK, WORK, Budget
 from pyomo_robust.bounds.claim import Claim, Verdict
 from pyomo_robust.bounds.closed_forms import low_degree, separable
 from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.cover.search import Cover, Limits
 from pyomo_robust.bounds.expressions.reach import OPAQUE, restricted, unknown_operations
-from pyomo_robust.bounds.states.elimination import Elimination
+from pyomo_robust.bounds.states.elimination import MAX_STATES, Elimination
 from pyomo_robust.bounds.taylor import proof as taylor
 from pyomo_robust.parallel import Pool
 
+FEW_STATES, FEW_PARAMETERS = 12, 3
+SECOND_SHARE = 0.15  # of the work is kept for the second method
 PATIENCE = 2.0  # seconds before a progress bar appears
 BAR = "Proving: {elapsed}, {percentage:3.0f}% of the most work that it may take |{bar}|"
 
@@ -65,8 +68,38 @@ def _prove(claim: Claim, budget: Budget) -> dict[int, Verdict]:
     if obstacle:
         verdicts |= dict.fromkeys(rows.tolist(), Verdict(np.inf, reason=obstacle))
     elif len(rows):
-        verdicts |= zip(rows.tolist(), taylor.through_states(found, rows, budget))
+        verdicts |= _through_states(found, rows, budget)
     return verdicts
+
+
+def _through_states(found: Elimination, rows: np.ndarray, budget: Budget) -> dict[int, Verdict]:
+    """Taylor models are far tighter, but a cell is far cheaper than a patch if the states are few.
+
+    So a small system gets cells first, or else where the models leave a row open.
+    """
+    size, dim = len(found.implicit), found.claim.region.dim
+    if size > MAX_STATES:
+        return dict(zip(rows.tolist(), taylor.through_states(found, rows, budget)))
+    first, second = taylor.through_states, _on_cells
+    if not dim or (size <= FEW_STATES and dim <= FEW_PARAMETERS):
+        first, second = second, first
+    with budget.saving(SECOND_SHARE):
+        verdicts = dict(zip(rows.tolist(), first(found, rows, budget)))
+    rows = rows[[verdict.reason not in ("", LATE) for verdict in verdicts.values()]]
+    for row, verdict in zip(rows.tolist(), second(found, rows, budget)) if len(rows) else ():
+        better = (
+            verdict if verdict.bound < verdicts[row].bound or not verdict.reason else verdicts[row]
+        )
+        verdicts[row] = replace(better, bound=min(verdict.bound, verdicts[row].bound))
+    return verdicts
+
+
+def _on_cells(found: Elimination, rows: np.ndarray, budget: Budget) -> list[Verdict]:
+    claim = found.claim
+    reduced = found.on_branch(np.isin(np.arange(claim.rows.size), rows), budget)
+    if isinstance(reduced, Verdict):
+        return [reduced] * len(rows)
+    return Cover(reduced, Limits(claim.targets, claim.seen, claim.where), budget).run(rows)
 
 
 def _direct(

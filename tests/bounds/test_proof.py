@@ -198,6 +198,8 @@ class Shipping(Pool):
 @pytest.mark.parametrize("states", [False, True])
 def test_workers_give_the_serial_result(monkeypatch, states):
     monkeypatch.setattr(budget, "CHUNK", 4e3)
+    monkeypatch.setattr(budget, "LONG_PROOF", 0)
+    monkeypatch.setattr(budget, "WORTH_SENDING", 0)
     claim = make(REGIONS["convex"](), lambda w: sin(4 * w[0] * w[1]) + w[0])
     if states:
         claim = make(

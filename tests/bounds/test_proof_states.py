@@ -187,8 +187,7 @@ def test_a_singular_state_is_neither_proved_nor_called_undefined(region):
     assert verdict.bound == np.inf and verdict.undefined is None and verdict.reason
 
 
-def test_too_many_states_are_refused_from_their_number(monkeypatch):
-    monkeypatch.setattr(elimination, "MAX_STATES", 9)
+def test_a_hopeless_system_is_refused_from_its_size(monkeypatch):
     monkeypatch.setattr(elimination, "Terms", None)  # nothing may be evaluated
-    verdicts = prove(pendulum(10, 2))
-    assert all(v.bound == np.inf and "20 states" in v.reason for v in verdicts)
+    verdicts = prove(pendulum(260, 20))
+    assert all(v.bound == np.inf and "520 states in 20 parameters" in v.reason for v in verdicts)

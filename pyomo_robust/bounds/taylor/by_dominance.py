@@ -98,7 +98,7 @@ class ByDominance:
 
 
 def _largest_diagonal(J: IntervalMatrix) -> np.ndarray | None:
-    """The column of each row in the diagonal of largest product: if any dominates, this one does."""
+    """Each row's column in the diagonal of largest product: if any dominates, this one does."""
     sizes = np.abs(J.middle.data)
     usable = (sizes > 0) & np.isfinite(sizes)
     largest = np.zeros(J.shape[0])

@@ -127,7 +127,7 @@ class Equations:
 def equations_of(
     equations: Terms, rows: Terms, coordinates: Coordinates, logarithmic: np.ndarray
 ) -> Equations:
-    """The terms' variables are the coordinates and then the states, of which some are logarithmic."""
+    """The terms' variables are the coordinates and then the states. See `graph_of`."""
     known, size = len(coordinates.center), equations.size
     mask = np.append(np.zeros(known, dtype=bool), logarithmic)
     graph = graph_of([equations, rows], known + size, mask)

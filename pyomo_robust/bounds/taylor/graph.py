@@ -39,7 +39,7 @@ class Atoms:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """The columns of `inputs` are the variables; those of `outputs` are one, these, and the atoms."""
+    """`inputs` reads the variables; `outputs` reads the number one, these, and the atoms."""
 
     inputs: IntervalMatrix
     atoms: Atoms

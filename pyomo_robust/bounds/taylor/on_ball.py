@@ -1,4 +1,4 @@
-"""Theorem 3 of docs/proof.md: bound a polynomial on a ball, in more dimensions than cells can cover.
+"""Theorem 3 of docs/proof.md: bound a polynomial on a ball, in too many dimensions for cells.
 
 With d = τ - a, a polynomial is exactly P(a) + P'(a) d + dᵀM(τ) d. Add μ (1 - |t|²), which is not
 negative in the region. If M(τ) is below the curvature of that term by κ all over the patch, the sum

@@ -12,7 +12,7 @@ from pyomo_robust.bounds.taylor.patch import Patch
 from pyomo_robust.bounds.taylor.tube import Tube
 from pyomo_robust.bounds.taylor.visit import NOT_ENCLOSED, Job, Outcome, Task, Visit
 
-CAREFUL_STEPS = 32
+CAREFUL_STEPS, MAX_LOOKS = 32, 3
 OWN_WORKERS = 3e7  # a patch that costs this much has the workers to itself
 
 NOT_CONNECTED = "the states could not be shown to stay on one branch"
@@ -28,7 +28,7 @@ class Search:
         self.findings: dict[int, Verdict] = {}
         self.founders: list[Tube] = []  # the tubes that have no parent
         self.each = 0.0  # the work of a patch in the last generation
-        self.has_looked_for_an_end = False
+        self.looks = 0  # for an end of the branch
 
     def run(self, rows: np.ndarray) -> list[Verdict]:
         """The verdicts of these rows."""
@@ -124,16 +124,22 @@ class Search:
     def _ends_before(self, t: np.ndarray) -> bool:
         """Whether the states can be followed from the reference towards t, but not all the way."""
         region = self.task.region
-        if self.has_looked_for_an_end or not boundary_of(region).contain(t[None])[0]:
+        if self.looks == MAX_LOOKS or not boundary_of(region).contain(t[None])[0]:
             return False
-        self.has_looked_for_an_end = True
+        self.looks += 1
         path = self.task.equations, region.inside, self.reference
         try:
             if not linearization.follow(
                 *path, region.inside + 1e-6 * (t - region.inside), self.budget, 1
             ):
                 return False
-            return linearization.follow(*path, t, self.budget, CAREFUL_STEPS) is None
+            # At a fold itself the states have a value, though Newton's method misses it.
+            return (
+                linearization.follow(
+                    *path, t + (region.inside - t) / 64, self.budget, CAREFUL_STEPS
+                )
+                is None
+            )
         except Exhausted:
             return False
 

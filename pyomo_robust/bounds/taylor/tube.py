@@ -47,8 +47,8 @@ class Tube:
 class Enclosure:
     """The tube, and a model of each row along its solution.
 
-    If `is_smooth`, the rows' tails shrink as |τ|². `blame[k, e]` is how much of row k's error is due
-    to element e, if that is known.
+    If `is_smooth`, the rows' tails shrink as |τ|². `blame[k, e]` is the part of row k's error that
+    is due to element e, if that is known.
     """
 
     tube: Tube

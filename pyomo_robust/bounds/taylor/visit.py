@@ -1,4 +1,4 @@
-"""The work on one patch: expand, enclose and bound, at rising orders, or hand on smaller patches."""
+"""The work on one patch: enclose and bound at rising orders, or hand on smaller patches."""
 
 from dataclasses import dataclass, field, replace
 
