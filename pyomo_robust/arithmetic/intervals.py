@@ -43,17 +43,17 @@ def _widen_sum(x: np.ndarray) -> np.ndarray:
     return x
 
 
-def allowance(size: np.ndarray, steps: np.ndarray | float) -> np.ndarray:
+def allowance(size: np.ndarray | float, steps: np.ndarray | float) -> np.ndarray:
     """A bound on the rounding error of a sum of products in floating point, in any order.
 
     `size` is the sum of the terms' absolute values, and no term passes through more than `steps`
     operations. This is twice the classical bound, which leaves room for the rounding of `size`
     and of the addition that applies the allowance.
     """
-    return (steps + 2) * EPS * size + TINY
+    return np.multiply((steps + 2) * EPS, size) + TINY
 
 
-def above(x: np.ndarray, steps: np.ndarray | float) -> np.ndarray:
+def above(x: np.ndarray | float, steps: np.ndarray | float) -> np.ndarray:
     """An upper bound of a sum of nonnegative products that was computed as x."""
     return x + allowance(x, steps)
 

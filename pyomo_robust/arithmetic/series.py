@@ -118,7 +118,7 @@ def reciprocal(a: TaylorModel) -> TaylorModel:
 
 
 def quotient(a: TaylorModel, b: TaylorModel, inverse: TaylorModel | None = None) -> TaylorModel:
-    """a / b, where `inverse` is 1 / b. Its tail is that of a - q b, over b: 0 / 0 nearby is mild."""
+    """a / b, where `inverse` is 1 / b. Its tail is that of a - q b over b, mild even near 0 / 0."""
     q = a * (reciprocal(b) if inverse is None else inverse)
     left = a.tail + q.spread(0) * b.tail + q.dropped(b)
     return q.capped(iv.above(left * iv.magnitude(iv.reciprocal(b.range)), 4))
@@ -179,7 +179,8 @@ def sinhc(w: TaylorModel, derivative: int = 0) -> TaylorModel:
 
 def sinhc_terms(size: np.ndarray, derivative: int) -> tuple[list[np.ndarray], np.ndarray]:
     """The first coefficients of that series, and a bound on the rest wherever |w| ≤ size."""
-    largest, terms = min(np.nan_to_num(size).max(initial=0.0), MAX_SINHC), []
+    largest = min(np.nan_to_num(size).max(initial=0.0), MAX_SINHC)
+    terms: list[np.ndarray] = []
     for j in count(derivative):
         term = j**derivative / factorial(2 * j + 1)
         # From here on each term is less than half of the one before.

@@ -27,7 +27,9 @@ WAVE = 32  # the tasks that are out at once
 LATE = "the time limit was reached"
 TOO_MANY = "the bound would not close within the budget of work"
 
-Shared, Task, Result = TypeVar("Shared"), TypeVar("Task"), TypeVar("Result")
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Exhausted(Exception):
@@ -88,9 +90,9 @@ class Budget:
 
     def map(
         self,
-        function: Callable[[Shared, Task], Result],
+        function: Callable[[Shared, Item], Result],
         shared: Shared,
-        tasks: Iterable[Task],
+        tasks: Iterable[Item],
         count: int,
         work: float,
         overdraft: float = 0.0,

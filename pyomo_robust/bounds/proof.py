@@ -61,7 +61,8 @@ def _progress(thorough: bool) -> Iterator[Callable[[float], object] | None]:
 def _prove(claim: Claim, budget: Budget) -> dict[int, Verdict]:
     """The rows that need no nonlinear state come first, so that they do not depend on those."""
     obstacle = taylor.obstacle(claim, budget)
-    found, verdicts = Elimination.of(claim, with_affine=not obstacle), {}
+    found = Elimination.of(claim, with_affine=not obstacle)
+    verdicts: dict[int, Verdict] = {}
     if not found.needs.all():
         verdicts |= _direct(found.direct(), claim, np.flatnonzero(~found.needs), budget)
     rows = np.flatnonzero(found.needs)

@@ -1,7 +1,5 @@
 """What the rows of a claim depend on, as far as the tapes tell without being evaluated."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
@@ -64,9 +62,9 @@ def _opaque(program: Program) -> np.ndarray:
 
 def restricted(claim: Claim, rows: np.ndarray, states: np.ndarray) -> Claim:
     """The claim about these rows alone, which need only these states."""
-    known = {name: getattr(claim, name)[rows] for name in ("targets", "seen", "where")}
-    programs = {"rows": claim.rows.select(rows), "equations": claim.equations.select(states)}
-    return replace(claim, states=claim.states[states], **programs, **known)
+    programs = claim.rows.select(rows), claim.equations.select(states)
+    known = claim.targets[rows], claim.seen[rows], claim.where[rows]
+    return Claim(*programs, claim.values, claim.params, claim.states[states], claim.region, *known)
 
 
 def nonlinear_operations(claim: Claim) -> int:

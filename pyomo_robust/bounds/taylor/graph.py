@@ -90,7 +90,8 @@ def _alike(block: Block, logarithmic: np.ndarray) -> list[Block]:
 
 def _matrix(triplets: _Triplets, shape: tuple[int, int]) -> IntervalMatrix:
     nothing = np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros((2, 0))
-    return IntervalMatrix.summed(*map(np.hstack, zip(nothing, *triplets)), shape)
+    rows, columns, values = map(np.hstack, zip(nothing, *triplets))
+    return IntervalMatrix.summed(rows, columns, values, shape)
 
 
 def _sum(forms: Sequence[_Form]) -> _Form:

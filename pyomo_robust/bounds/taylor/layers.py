@@ -110,9 +110,9 @@ class Layers:
         total = IntervalMatrix(rows[order], order, np.ones((2, len(rows))), shape)
         self.slope_nodes = np.append(self.slope_nodes, start + distinct // self.size)
         self.slope_inputs = np.append(self.slope_inputs, distinct % self.size)
-        nodes, slopes = slice(start, start + constants.shape[1]), slice(before, before + shape[0])
+        nodes, own = slice(start, start + constants.shape[1]), slice(before, before + shape[0])
         owners = [key // self.size for key in keys]
-        return Layer(name, nodes, constants, arguments, slopes, chains, owners, total)
+        return Layer(name, nodes, constants, arguments, own, chains, owners, total)
 
     def run(
         self,

@@ -6,6 +6,7 @@ falls as κ |d|². Then only a smaller ball about the maximiser a can hold a vio
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -124,7 +125,7 @@ def _descent(tensors: list[np.ndarray], a: np.ndarray, curvature: float) -> floa
     """A κ with M(τ) ≤ (curvature - κ) I on the unit ball. M is Σ_j M_j[τ^j]."""
     parts = [_contractions(tensor, a) for tensor in tensors]
     M = [
-        sum((d - 1 - j) * parts[d][j + 2] for d in range(j + 2, len(tensors)))
+        reduce(np.add, [(d - 1 - j) * parts[d][j + 2] for d in range(j + 2, len(tensors))])
         for j in range(len(tensors) - 2)
     ]
     first = np.triu(M[0]) + np.triu(M[0], 1).T

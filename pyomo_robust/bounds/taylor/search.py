@@ -1,5 +1,6 @@
 """Cover the region with patches, a generation at a time, until each row is closed on all."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -78,7 +79,7 @@ class Search:
         self.each = (self.budget.spent - before) / len(jobs)
         return children
 
-    def _visit(self, jobs: list[Job]):
+    def _visit(self, jobs: list[Job]) -> Iterator[Outcome]:
         """The outcomes. What each patch may spend does not depend on where it is visited."""
         budget = self.budget
         if len(jobs) == 1 or self.each > OWN_WORKERS:

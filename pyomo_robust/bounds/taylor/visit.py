@@ -130,7 +130,8 @@ class Visit:
 
     def _climb(self, expansion: Expansion) -> None:
         """Enclose and bound at rising orders, while that is the cheapest way on."""
-        theorems, order = Theorems(expansion), self._first_order(expansion)
+        theorems = Theorems(expansion)
+        order: int | None = self._first_order(expansion)
         if not theorems.prepare(len(self.job.rows), self.budget):
             raise Exhausted(
                 f"it depends on {self.equations.size:,} states, too many to be enclosed"
