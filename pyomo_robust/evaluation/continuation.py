@@ -26,9 +26,12 @@ LEAP = 100  # times the shortest step
 FACTORS_IN_A_LEAP = 8
 LEAP_REACH = 0.05  # of the size of a state, or of its way so far
 
-MIDDLE, NEAR_END = 0.6, 1 - 1 / 32  # where `joined` looks, as shares of a step
-NEGLIGIBLE = 1e-5  # a relative distance that cannot hide another root
-PROBE_RATES = (0.5, 0.1, 0.02)  # what is left of an error after one, two and three steps
+# Where `joined` looks, as shares of a step. The shares are uneven, lest they match a period.
+NEAR_END, MIDDLE, SHARES = 1 - 1 / 32, np.array([0.6]), np.arange(1, 16) * 0.618034 % 1
+NEGLIGIBLE = 1e-7  # a relative distance that cannot hide another root
+RATES, CLEAR_RATES = np.array([1, 0.9, 0.7, 0.5]), np.array([0.1, 0.003])
+CHEAP_TOLERANCE = 1e-8  # the loosest for a cheap system, whose roots it then tells apart better
+BATCH_VALUES = 200_000  # doubles in one batch of value vectors
 
 
 class BranchEnds(EvaluationError):
@@ -77,7 +80,7 @@ def follow(start: Chord, target: np.ndarray, tangent: np.ndarray) -> np.ndarray:
         left, tangent = left - length, here.tangent(change)
         trail.append((left, tangent))
         distance = _to_vertical(here, trail)
-        if distance < left / 2 and _turns_back(here, 4 * distance * tangent):
+        if distance < left / 2 and _turns_back(here, change, tangent, distance):
             raise BranchEnds(1 - left + distance, folds=True)
         length, shrink = min(length * (3 if shrink == 2 else 1), 0.7 * distance), 2
     raise BranchEnds(1 - left)
@@ -90,6 +93,8 @@ def follow_batch(
 
     Returns a mask of the rows for which that worked.
     """
+    if start.system.is_cheap and len(start.system.branching):
+        tolerance = min(tolerance, CHEAP_TOLERANCE)
     reached = start.correct(batch, tolerance, BATCH_RATE)
     if reached.any():
         reached[reached] = start.confirms(batch[reached], tolerance)
@@ -114,42 +119,70 @@ def continues(start: Chord, end: Chord, values: np.ndarray, tangent: np.ndarray)
 def joined(
     start: Chord, end: Chord, batch: np.ndarray, tangents: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    """A mask of the solved rows of `batch` that lie on the branch of `start`, by two probes.
+    """A mask of the solved rows of `batch` that lie on the branch of `start`.
 
     A parabola leaves the start along its tangent and ends at the row's states. If both lie on one
     branch, its errors are harmless: the equations are nearly linear over them. So Newton's method
-    must contract from the middle of the parabola. And it must undo a push at the end, which is as
+    must contract from probes on the parabola. And it must undo a push at the end, which is as
     large as the error that the parabola's slope there implies.
+
+    A probe may lie near another root by chance. So there are many, unless the system is dear and
+    the first two leave no doubt.
+    """
+    passed = np.ones(len(batch), dtype=bool)
+    if not len(start.system.branching):
+        return passed
+    if not start.system.is_cheap:
+        passed = ~_contracts(start, end, batch, tangents, tolerance, MIDDLE, CLEAR_RATES)
+    doubts, passed = np.flatnonzero(passed), ~passed
+    size = max(1, BATCH_VALUES // (batch.shape[1] * len(SHARES)))
+    for rows in (doubts[k : k + size] for k in range(0, len(doubts), size)):
+        passed[rows] = _contracts(start, end, batch[rows], tangents[rows], tolerance, SHARES, RATES)
+    return passed
+
+
+def _contracts(
+    start: Chord,
+    end: Chord,
+    batch: np.ndarray,
+    tangents: np.ndarray,
+    tolerance: float,
+    shares: np.ndarray,
+    rates: np.ndarray,
+) -> np.ndarray:
+    """The test of `joined`, with probes at these shares of the step.
+
+    After k steps, no more than `rates[k]` of an error may be left.
     """
     slots, branching, count = start.system.slots, start.system.branching, len(batch)
-    if not len(branching):
-        return np.ones(count, dtype=bool)
+    shares = np.append(NEAR_END, shares)[:, None, None]
     change = batch - start.values
-    bend = change[:, slots] - tangents
-    probes = np.concatenate([start.values + share * change for share in (MIDDLE, NEAR_END)])
-    probes[:, slots] -= np.concatenate([share * (1 - share) * bend for share in (MIDDLE, NEAR_END)])
+    probes = start.values + shares * change
+    probes[..., slots] -= shares * (1 - shares) * (change[:, slots] - tangents)
+    probes = probes.reshape(-1, batch.shape[1])
     scale = np.abs(batch[:, slots]) + np.abs(start.values[slots]) + end.floor
-    weight = np.tile(1 / scale[:, branching], (2, 1))
+    weight = np.tile(1 / scale[:, branching], (len(shares), 1))
 
     error = end.step(probes)
-    error[count:] /= 2 * (1 - NEAR_END)
+    error[:count] /= 2 * (1 - NEAR_END)
     first = (np.abs(error[:, branching]) * weight).max(axis=1)
     negligible = max(NEGLIGIBLE, tolerance / (1 - NEAR_END))
-    passed = first <= negligible
-    probes[:count, slots] -= error[:count]
-    probes[count:] = batch
-    probes[count:, slots] += error[count:]
-    for rate in PROBE_RATES:
-        live = np.flatnonzero(~passed & np.isfinite(error).all(axis=1))
-        if not len(live):
+    passed, failed = first <= negligible, ~np.isfinite(first)
+    probes[count:, slots] -= error[count:]
+    probes[:count] = batch
+    probes[:count, slots] += error[:count]
+    for rate in rates:
+        failed = np.tile(failed.reshape(-1, count).any(axis=0), len(shares))
+        if not len(live := np.flatnonzero(~passed & ~failed)):
             break
-        pushed, step = live >= count, end.step(probes[live])
+        pushed, step = live < count, end.step(probes[live])
         probes[np.ix_(live, slots)] -= step
         step[pushed] = error[live[pushed]] - step[pushed]  # what is left of the push
         error[live] = step
         size = (np.abs(step[:, branching]) * weight[live]).max(axis=1)
-        passed[live] = size <= np.maximum(rate * first[live], negligible)
-    return passed[:count] & passed[count:]
+        passed[live] = size <= np.maximum(rates[-1] * first[live], negligible)
+        failed[live] = ~(size <= rate * first[live]) & ~passed[live]
+    return passed.reshape(-1, count).all(axis=0)
 
 
 def _correct(start: Chord, values: np.ndarray, tangent: np.ndarray) -> None:
@@ -168,6 +201,13 @@ def _is_lost(here: Chord, change: np.ndarray) -> bool:
     return bool(flat and here.system.holds(here.values + change, GRAIN))
 
 
+def _fastest(here: Chord, tangent: np.ndarray) -> int:
+    """The branching state that moves most, for its size."""
+    system = here.system
+    speed = np.abs(tangent) / (np.abs(here.values[system.slots]) + here.floor)
+    return system.branching[speed[system.branching].argmax()]
+
+
 def _to_vertical(here: Chord, trail: list[tuple[float, np.ndarray]]) -> float:
     """How far ahead the tangent turns vertical, if the last three points agree on it; else inf.
 
@@ -176,20 +216,21 @@ def _to_vertical(here: Chord, trail: list[tuple[float, np.ndarray]]) -> float:
     system = here.system
     if len(trail) < 3 or not len(system.branching):
         return np.inf
-    speed = np.abs(trail[-1][1]) / (np.abs(here.values[system.slots]) + here.floor)
-    fastest = system.branching[speed[system.branching].argmax()]
+    fastest = _fastest(here, trail[-1][1])
     lefts, flatness = np.array([(left, tangent[fastest] ** -2) for left, tangent in trail[-3:]]).T
     earlier, later = np.diff(flatness) / np.diff(lefts)
     return flatness[-1] / later if abs(earlier - later) < 0.25 * later else np.inf
 
 
-def _turns_back(here: Chord, move: np.ndarray) -> bool:
-    """Whether the orientation is another after this move of the states."""
-    system, values = here.system, here.values.copy()
-    values[system.slots] += move
+def _turns_back(here: Chord, change: np.ndarray, tangent: np.ndarray, distance: float) -> bool:
+    """Whether a fold at this distance shows its other side: the opposite orientation and tangent."""
+    system, values, fastest = here.system, here.values.copy(), _fastest(here, tangent)
+    values[system.slots] += 4 * distance * tangent  # the mirror image, on a parabola
     with suppress(EvaluationError):
         if np.isfinite(system.functions(values)).all():
-            return not np.array_equal(Chord(system, values).orientation, here.orientation)
+            there = Chord(system, values)
+            opposite = np.sign(there.tangent(change)[fastest]) == -np.sign(tangent[fastest])
+            return opposite and not np.array_equal(there.orientation, here.orientation)
     return False
 
 

@@ -24,6 +24,7 @@ TINY = 1e-150  # a smaller state or residual is zero
 CHORD_RATE = 0.3  # factors serve while each step is this much shorter than the last
 SETBACKS = 1  # steps that may be longer, because a state stirs only once another has moved
 MOST_CHORD_STEPS = 60
+CHEAP = 1000  # operations, in equations whose evaluation costs less than the call
 DAMPINGS = 0.5 ** np.arange(24)
 LONGEST_DAMPED = 100  # times the state itself
 
@@ -40,6 +41,7 @@ class StateSystem:
         self.in_states = np.flatnonzero(self.column[self.read] >= 0)
         self.pattern = self.rows[self.in_states], self.column[self.read[self.in_states]]
         self.factorizer = Factorizer(*self.pattern, len(slots))
+        self.is_cheap = program.work <= CHEAP and not program.using("external").any()
         self.noise = NOISE if program.using("external").any() else ROUNDING
 
     @cached_property

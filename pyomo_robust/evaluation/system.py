@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.evaluation.continuation import continues, follow, follow_batch
+from pyomo_robust.evaluation.continuation import BATCH_VALUES, continues, follow, follow_batch
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.states import TOLERANCE, Chord, StateSystem, finite
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.numerics.lu import DENSE, Factors, Pattern
 from pyomo_robust.status import time_left
 
-BATCH_VALUES = 200_000  # doubles in one batch of value vectors
 NEARER = 0.7  # a missed sample is tried again from a point that is this much nearer
 MOST_TANGENTS, INPUT_WEIGHT = 4, 0.05  # see `Point._places`
 _OF_EQUATIONS = ("h_entries", "lu", "chord", "sensitivity", "equation_terms")
