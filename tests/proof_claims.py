@@ -268,3 +268,14 @@ def random_formula(rng, leaves, depth):
             lambda: (2 + pyo.cos(a)) ** pyo.sin(b),
         ]
     )()
+
+
+def folded(region, count, row, centers, halves):
+    """`count` rows, each on its own copies `centers[k] + halves[k] t` of the coordinates."""
+    dim = region.dim
+    columns = np.tile(np.arange(dim), count)
+    entries = np.ravel(halves), columns, np.arange(count * dim + 1)
+    center, half = np.ravel(centers), np.ravel(halves)
+    matrix = sparse.csr_array(entries, shape=(count * dim, dim))
+    tall = replace(region, center=center, matrix=matrix, lower=center - half, upper=center + half)
+    return make(tall, lambda w: [row(k, w[k * dim : (k + 1) * dim]) for k in range(count)])

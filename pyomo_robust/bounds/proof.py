@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.bounds.budget import LATE, THOROUGH_WORK, WORK, Budget
+from pyomo_robust.bounds.budget import LATE, THOROUGH_WORK, TOO_MANY, WORK, Budget
 from pyomo_robust.bounds.claim import Claim, Verdict
-from pyomo_robust.bounds.closed_forms import low_degree, separable
+from pyomo_robust.bounds.closed_forms import low_degree, ridges, separable
 from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.cover.search import Cover, Limits
 from pyomo_robust.bounds.expressions.reach import OPAQUE, restricted, unknown_operations
@@ -17,6 +17,7 @@ from pyomo_robust.bounds.states.elimination import MAX_STATES, Elimination
 from pyomo_robust.bounds.taylor import proof as taylor
 from pyomo_robust.parallel import Pool
 
+WORK_PER_OPERATION = 500  # of the rows: many rows get a few cells each, whatever the budget
 FEW_STATES, FEW_PARAMETERS = 12, 3
 SECOND_SHARE = 0.15  # of the work is kept for the second method
 PATIENCE = 2.0  # seconds before a progress bar appears
@@ -40,7 +41,9 @@ def prove(
     verdicts = [Verdict(np.inf, reason=OPAQUE)] * claim.rows.size
     if len(rows):
         with _progress(thorough) as report, np.errstate(all="ignore"):
-            budget = Budget(THOROUGH_WORK if thorough else WORK, deadline, executor, report)
+            work = THOROUGH_WORK if thorough else WORK
+            work = max(work, WORK_PER_OPERATION * claim.rows.work)
+            budget = Budget(work, deadline, executor, report)
             found = _prove(claim if is_whole else restricted(claim, rows, states), budget)
         for k, row in enumerate(rows.tolist()):
             verdicts[row] = found[k]
@@ -88,10 +91,7 @@ def _through_states(found: Elimination, rows: np.ndarray, budget: Budget) -> dic
         verdicts = dict(zip(rows.tolist(), first(found, rows, budget)))
     rows = rows[[verdict.reason not in ("", LATE) for verdict in verdicts.values()]]
     for row, verdict in zip(rows.tolist(), second(found, rows, budget)) if len(rows) else ():
-        better = (
-            verdict if verdict.bound < verdicts[row].bound or not verdict.reason else verdicts[row]
-        )
-        verdicts[row] = replace(better, bound=min(verdict.bound, verdicts[row].bound))
+        verdicts[row] = _better(verdicts[row], verdict)
     return verdicts
 
 
@@ -114,12 +114,20 @@ def _direct(
             verdicts |= low_degree.affine(reduced, claim, rows[degrees <= 1], budget)
         if (degrees == 2).any():
             verdicts |= low_degree.quadratic(reduced, claim, rows[degrees == 2], budget)
-        if len(verdicts) < len(rows):
-            verdicts |= separable.settle(reduced, claim, _left(rows, verdicts), budget)
+        for closed_form in (ridges.settle, separable.settle):
+            if len(verdicts) < len(rows):
+                verdicts |= closed_form(reduced, claim, _left(rows, verdicts), budget)
+    loose = {row: verdicts.pop(row) for row, v in list(verdicts.items()) if v.reason == TOO_MANY}
     if len(verdicts) < len(rows):
         limits, rest = Limits(claim.targets, claim.seen, claim.where), _left(rows, verdicts)
         verdicts |= zip(rest.tolist(), Cover(reduced, limits, budget).run(rest))
-    return verdicts
+    return verdicts | {row: _better(verdicts[row], verdict) for row, verdict in loose.items()}
+
+
+def _better(first: Verdict, second: Verdict) -> Verdict:
+    """Of two verdicts, the one that decides or else the tighter, with the lower bound."""
+    is_second = first.reason and (second.bound < first.bound or not second.reason)
+    return replace(second if is_second else first, bound=min(first.bound, second.bound))
 
 
 def _left(rows: np.ndarray, verdicts: dict[int, Verdict]) -> np.ndarray:

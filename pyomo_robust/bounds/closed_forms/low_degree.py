@@ -24,12 +24,12 @@ def affine(
     found = support.explicit_support(region, model.slopes)
     bounds, is_exact = _sum(model.value, model.error, found.bounds), support.is_explicit(region)
     if is_exact or not (len(region.b) or region.norms):
-        return _settle(reduced, claim, rows, bounds, found.points, is_exact)
+        return judge(reduced, claim, rows, bounds, found.points, is_exact)
     each = support.dual_cost(region)
     wanted = np.isfinite(bounds) & (
         (bounds > claim.targets[rows]) | (each * len(rows) < SPARE_WORK)
     )
-    verdicts = _settle(reduced, claim, rows[~wanted], bounds[~wanted], found.points[~wanted], False)
+    verdicts = judge(reduced, claim, rows[~wanted], bounds[~wanted], found.points[~wanted], False)
     for chunk in work.chunks(np.full(wanted.sum(), each)) if wanted.any() else ():
         k = np.flatnonzero(wanted)[chunk]
         if budget.is_late or budget.left < 0:
@@ -37,7 +37,7 @@ def affine(
         budget.spend(each * len(k))
         found = support.dual_support(region, model.slopes[k].toarray())
         better = np.fmin(bounds[k], _sum(model.value[k], model.error[k], found.bounds))
-        verdicts |= _settle(reduced, claim, rows[k], better, found.points, False)
+        verdicts |= judge(reduced, claim, rows[k], better, found.points, False)
     return verdicts
 
 
@@ -78,14 +78,14 @@ def _quadratic_batch(reduced: ReducedRows, claim: Claim, rows: np.ndarray) -> di
         where = np.clip(np.nan_to_num(claim.where[rows]), -1.0, 1.0)
         rise, t = quadratics.on_region(g, Q, claim.region, where)
     bounds = _sum(model.value[finite], error[finite], rise)
-    return _settle(reduced, claim, rows, bounds, t, is_exact)
+    return judge(reduced, claim, rows, bounds, t, is_exact)
 
 
 def _sum(value: np.ndarray, error: np.ndarray, rise: np.ndarray) -> np.ndarray:
     return value + error + rise + iv.allowance(np.abs(value) + error + np.abs(rise), 2)
 
 
-def _settle(
+def judge(
     reduced: ReducedRows,
     claim: Claim,
     rows: np.ndarray,
@@ -97,7 +97,7 @@ def _settle(
     proved = (bounds <= claim.targets[rows]) & np.isfinite(bounds)
     verdicts = dict(zip(rows[proved].tolist(), map(Verdict, bounds[proved].tolist())))
     rest = np.flatnonzero(~proved)
-    each = len(reduced.coordinates.center) + claim.region.dim + 1.0
+    each = reduced.width + claim.region.dim + 1.0
     for chunk in work.chunks(np.full(len(rest), each)) if len(rest) else ():
         k = rest[chunk]
         t = points[k] if isinstance(points, np.ndarray) else points[k].toarray()

@@ -61,18 +61,18 @@ def hessians(
     Twice the error also bounds the norm of the difference between Q and the true Hessian.
     """
     entries = terms.derivatives(_center(coordinates), 2, rows)
-    used, (first, second) = _renumbered(entries.variables)
-    count, width = len(rows), len(used)
+    used, (first, second) = _renumbered(entries.rows, entries.variables, len(rows))
+    count, width = used.shape
     middle, radius = iv.center_radius(entries.values[:, 0])
     # ½ xᵀHx = xᵀUx, where U is one triangle of H with half the diagonal.
     own = entries.diagonal
     middle, radius = np.where(own, 0.5 * middle, middle), np.where(own, 0.5 * radius, radius)
     keys = (entries.rows * width + first) * width + second
     triangle = np.bincount(keys, middle, count * width**2).reshape(count, width, width)
-    matrix = coordinates.matrix[used].toarray()
-    half = matrix.T @ triangle @ matrix
-    slack = coordinates.slack[used]
-    reach = coordinates.reach[used] + slack
+    matrix = coordinates.matrix[used.ravel()].toarray().reshape(count, width, coordinates.dim)
+    half = matrix.transpose(0, 2, 1) @ triangle @ matrix
+    first, second = entries.variables
+    slack, reach = coordinates.slack, coordinates.reach + coordinates.slack
     repeats = np.bincount(keys).max(initial=0)
     radius = radius + iv.allowance(np.abs(middle), repeats + 2 * width + 2)
     spread = radius * reach[first] * reach[second]
@@ -81,6 +81,14 @@ def hessians(
     return half + half.transpose(0, 2, 1), error
 
 
-def _renumbered(variables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    used, index = np.unique(variables.ravel(), return_inverse=True)
-    return used, index.reshape(variables.shape)
+def _renumbered(
+    rows: np.ndarray, variables: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A table of the variables that each row reads, padded with zeros, and their places in it."""
+    size = variables.max(initial=0) + 1
+    keys, index = np.unique((rows * size + variables).ravel(), return_inverse=True)
+    owners = keys // size
+    places = np.arange(len(keys)) - owners.searchsorted(owners)
+    table = np.zeros((count, places.max(initial=0) + 1), dtype=int)
+    table[owners, places] = keys % size
+    return table, places[index].reshape(variables.shape)

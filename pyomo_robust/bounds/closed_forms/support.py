@@ -48,7 +48,7 @@ def _on_product(region: Region, G: sparse.csr_array) -> tuple[np.ndarray, np.nda
 
 
 @per_region
-def _budget_weights(region: Region) -> np.ndarray | None:
+def budget_weights(region: Region) -> np.ndarray | None:
     """The weights d, if the region's only other constraint is Σ d |t| ≤ 1 on box coordinates."""
     if len(region.b) or len(region.norms) != 1:
         return None
@@ -92,12 +92,12 @@ class Support:
 
 def is_explicit(region: Region) -> bool:
     """Whether `explicit_support` is exact."""
-    return region.is_simple or (not region.convex and _budget_weights(region) is not None)
+    return region.is_simple or (not region.convex and budget_weights(region) is not None)
 
 
 def explicit_support(region: Region, G: sparse.csr_array) -> Support:
     """The support of the balls, the intervals and a budget; other constraints are left out."""
-    weights = _budget_weights(region)
+    weights = budget_weights(region)
     bounds, t = _on_product(region, G) if weights is None else _on_budget(region, G, weights)
     return Support(bounds, sparse.csr_array((t, G.indices, G.indptr), shape=G.shape))
 

@@ -1,7 +1,7 @@
 """The rows of a claim as functions of t alone, with the states eliminated."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pyomo_robust.bounds import budget as work
 from pyomo_robust.bounds.cover.boundary import Boundary, boundary_of
 from pyomo_robust.bounds.cover.cells import Cells, cube, midpoints
 from pyomo_robust.bounds.expressions.coordinates import Coordinates
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import Lookup, Terms
 from pyomo_robust.bounds.states import branch as branches
 from pyomo_robust.bounds.states import krawczyk
 from pyomo_robust.geometry.region import Region
@@ -48,14 +48,29 @@ class ReducedRows:
         limits = len(region.balls) + len(region.b) + dim * len(region.norms)
         cuts = (limits + 2 * dim) * dim**2 / 10 + 50 if limits or region.convex else 0
         cuts += sum(convex.program.work for convex in region.convex) * length
-        seeds = len(self.coordinates.center) * (1 + dim) / 4
+        seeds = self.width * (1 + dim) / 4
         return (self.terms.operations + 10) * (length + 1 + dim) + seeds + cuts
 
     def fits(self, rows: np.ndarray) -> np.ndarray:
         """A mask of the rows whose first cells fit into memory."""
         patches = self.branch.patches.shape[1] if self.branch else 1
         entries = (len(self.coordinates.center) + patches * len(rows)) * self.region.dim
-        return (self.row_costs[rows] <= work.LARGEST) & (entries <= work.LARGEST)
+        return (self.row_costs[rows] <= work.LARGEST) & (entries <= work.LARGEST or self.is_tall)
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether a cell computes only the values that its row reads, and not all."""
+        return self.branch is None and self.coordinates.is_tall
+
+    @property
+    def width(self) -> int:
+        """The number of values that are computed for a cell or a point, whatever its row."""
+        return 0 if self.is_tall else len(self.coordinates.center)
+
+    def _jets(self, boxes: np.ndarray, order: int) -> np.ndarray | Lookup:
+        if self.is_tall:
+            return partial(self.coordinates.jets_of_pairs, boxes, order)
+        return self.coordinates.jets(boxes, order)
 
     @cached_property
     def overhead(self) -> float:
@@ -78,7 +93,7 @@ class ReducedRows:
     def ranges(self, cells: Cells, lenient: bool = False) -> np.ndarray:
         """The natural enclosure of each cell's row."""
         if self.branch is None:
-            variables, index = self.coordinates.jets(cells.box, 0), np.arange(len(cells))
+            variables, index = self._jets(cells.box, 0), np.arange(len(cells))
         else:
             variables, _, index = self._with_states(self.branch, cells, 0)
         return self.terms.enclose(variables, cells.rows, index, lenient=lenient)[:, 0]
@@ -99,21 +114,22 @@ class ReducedRows:
         states are expanded at the midpoint, which all rows share.
         """
         count, dim, anchors = len(cells), self.region.dim, midpoints(cells.box)
+        is_small = count * jets.components(dim, self.order) <= work.CALL
         if self.branch is None:
             holds = ((cells.box[0] <= where) & (where <= cells.box[1])).all(axis=1)
             anchors[holds] = where[holds]
-            both = self.coordinates.jets(np.hstack([cells.box, iv.point(anchors)]), 1)
-            on, at, index = both[..., :count], both[..., count:], np.arange(count)
+            both = self._jets(np.hstack([cells.box, iv.point(anchors)]), 1)
+            index, shift = np.arange(count), count
         else:
             on, at, index = self._with_states(self.branch, cells, self.order)
-        if count * jets.components(dim, self.order) > work.CALL:
-            at = self.terms.enclose(at, cells.rows, index, dim, 1)
-            return anchors, at, self.terms.enclose(on, cells.rows, index, dim, self.order)
+            both, shift = np.concatenate([on, jets.padded(at, on.shape[1])], axis=3), on.shape[3]
+        if not is_small:
+            at = self.terms.enclose(both, cells.rows, index + shift, dim, 1)
+            return anchors, at, self.terms.enclose(both, cells.rows, index, dim, self.order)
         # On a small batch, one pass is cheaper than two.
-        both = np.concatenate([on, jets.padded(at, on.shape[1])], axis=3)
-        index = np.concatenate([index, index + on.shape[3]])
-        both = self.terms.enclose(both, np.tile(cells.rows, 2), index, dim, self.order)
-        return anchors, both[:, : 1 + dim, count:], both[:, :, :count]
+        rows, index = np.tile(cells.rows, 2), np.concatenate([index, index + shift])
+        found = self.terms.enclose(both, rows, index, dim, self.order)
+        return anchors, found[:, : 1 + dim, count:], found[:, :, :count]
 
     def _with_states(
         self, branch: branches.Branch, cells: Cells, order: int
@@ -140,6 +156,8 @@ class ReducedRows:
         The states are known to exist, so where Newton's method misses them the result is not NaN,
         but lower than any other.
         """
+        if self.is_tall:
+            return self.terms.floats(partial(self.coordinates.at_pairs, t), rows)
         variables = self.coordinates.at(t)
         if self.branch is None:
             return self.terms.floats(variables, rows)

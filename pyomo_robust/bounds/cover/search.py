@@ -46,22 +46,25 @@ class Cover:
         self.last_level = np.full(size, np.inf)
         self.findings: dict[int, Verdict] = {}
 
-    def run(self, rows: np.ndarray) -> list[Verdict]:
-        """The verdicts of these rows."""
+    def run(self, rows: np.ndarray, boxes: np.ndarray | None = None) -> list[Verdict]:
+        """The verdicts of these rows: on the whole region, or each on its own one of `boxes`."""
         fits = self.reduced.fits(rows)
         for row in rows[~fits].tolist():
             self.bounds[row], self.findings[row] = np.inf, Verdict(np.inf, reason=TOO_LARGE)
         cells, level = self.reduced.root(rows[fits]), 0
+        cells = cells if boxes is None else replace(cells, box=boxes[:, fits])
         while len(cells):
             cells = self._level(cells, level)
             level += 1
-        return [self._verdict(row) for row in rows.tolist()]
-
-    def _verdict(self, row: int) -> Verdict:
-        bound, cells = float(self.bounds[row]), int(self.counts[row])
-        if row not in self.findings or (bound < np.inf and bound <= self.limits.targets[row]):
-            return Verdict(bound, cells=cells)
-        return replace(self.findings[row], bound=bound, cells=cells)
+        bounds = self.bounds[rows]
+        is_proved = (bounds < np.inf) & (bounds <= self.limits.targets[rows])
+        known = zip(rows.tolist(), bounds.tolist(), self.counts[rows].tolist(), is_proved.tolist())
+        return [
+            Verdict(bound, cells=cells)
+            if proved or row not in self.findings
+            else replace(self.findings[row], bound=bound, cells=cells)
+            for row, bound, cells, proved in known
+        ]
 
     def _level(self, cells: Cells, level: int) -> Cells:
         """Assess all open cells, and return the parts of those that stay open."""

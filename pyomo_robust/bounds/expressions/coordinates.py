@@ -10,6 +10,8 @@ from scipy import sparse
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.geometry.region import Region, per_region
 
+TALL, MAX_TALL_DIM = 64, 64
+
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
@@ -96,6 +98,38 @@ class Coordinates:
         result = np.empty((2, 1 + self.dim, *box.shape[1:]))
         result[:, 0], result[:, 1:] = box, self._slopes
         return result
+
+    @cached_property
+    def is_tall(self) -> bool:
+        """Whether the values are many, and the coordinates few: each row has copies of its own."""
+        return len(self.center) >= max(TALL, 4 * self.dim) and 0 < self.dim <= MAX_TALL_DIM
+
+    @cached_property
+    def _end_sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each value the coordinate and the sign of `_ends`, which is zero if it has none."""
+        exact, columns, signs = self._ends
+        sides, directions = np.zeros(len(self.center), dtype=int), np.zeros(len(self.center))
+        sides[exact], directions[exact] = columns, signs[:, 0]
+        return sides, directions
+
+    def at_pairs(self, t: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Value `values[k]` at `t[points[k]]`, in floating point."""
+        found = self.center[values] + np.einsum("kd,kd->k", self.dense[values], t[points])
+        return np.minimum(np.maximum(found, self.lower[values]), self.upper[values])
+
+    def jets_of_pairs(
+        self, boxes: np.ndarray, order: int, values: np.ndarray, cells: np.ndarray
+    ) -> np.ndarray:
+        """The jet of value `values[k]` on the box `boxes[:, cells[k]]`, for each k."""
+        middle, radius = iv.center_radius(boxes[:, cells])
+        slopes, least, most = self.dense[values], self.lower[values], self.upper[values]
+        reach = np.einsum("kd,kd->k", np.abs(slopes), radius) + self._error[values, 0]
+        box = iv.around(self.center[values] + np.einsum("kd,kd->k", slopes, middle), reach)
+        sides, signs = (part[values] for part in self._end_sides)
+        position = iv.ordered(boxes[:, cells, sides] * signs)
+        box = np.where(position == [[1], [-1]], [most, least], box)
+        box = np.minimum(np.maximum(box, least), most)[:, None]
+        return np.concatenate([box, self._slopes[:, :, values, 0]], axis=1) if order else box
 
     def extended(self, center: np.ndarray, matrix: np.ndarray, slack: np.ndarray) -> "Coordinates":
         """These values, followed by some states."""

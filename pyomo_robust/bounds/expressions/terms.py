@@ -4,7 +4,7 @@ Evaluation is by pairs: entry p of a result is output `rows[p]` on cell `cells[p
 have cells of its own, and yet all the rows that share a tape share its NumPy calls.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,9 @@ from pyomo_robust.bounds.expressions.summands import summands
 from pyomo_robust.evaluation.tape import Program
 
 WIDE = 12  # a block with more inputs than this is taken apart, if it is a sum
+
+# Gives variable `variables[k]` on cell or at point `cells[k]`, for each k, on its last axis.
+Lookup = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,20 +81,19 @@ class Terms:
 
     def enclose(
         self,
-        variables: np.ndarray,
+        variables: np.ndarray | Lookup,
         rows: np.ndarray,
         cells: np.ndarray,
         dim: int = 0,
         order: int = 0,
         lenient: bool = False,
     ) -> np.ndarray:
-        """A full jet for each pair. `variables` has shape (2, components, variables, cells)."""
-        length, count = jets.components(dim, order), variables.shape[3]
-        flat = variables[:, :length].reshape(2, min(length, variables.shape[1]), -1)
+        """A full jet for each pair. An array has the shape (2, components, variables, cells)."""
+        length = jets.components(dim, order)
+        lookup = variables if callable(variables) else _lookup(variables[:, :length])
         parts, targets = [np.zeros((2, length, 0))], []
         for block, uses, pairs in self._uses(rows):
-            places = block.variables[:, uses] * count + cells[pairs]
-            inputs = [flat.take(place, axis=2) for place in places]
+            inputs = [lookup(own, cells[pairs]) for own in block.variables[:, uses]]
             parts.append(jets.padded(block.jet(inputs, uses, dim, order, lenient), length))
             targets.append(pairs)
         if len(targets) == 1 and np.array_equal(targets[0], np.arange(len(rows))):
@@ -105,11 +107,15 @@ class Terms:
         result = self.enclose(variables, rows, cells, dim, order)
         return result.reshape(2, result.shape[1], self.size, count)
 
-    def floats(self, variables: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Output `rows[p]` in floating point, at column p of `variables`."""
+    def floats(self, variables: np.ndarray | Lookup, rows: np.ndarray) -> np.ndarray:
+        """Output `rows[p]` in floating point, at point p: a column, if `variables` is an array."""
         result = np.zeros(len(rows))
         for block, uses, pairs in self._uses(rows):
-            terms = block.floats(variables[block.variables[:, uses], pairs], uses)
+            own = block.variables[:, uses]
+            inputs = (
+                [variables(k, pairs) for k in own] if callable(variables) else variables[own, pairs]
+            )
+            terms = block.floats(inputs, uses)
             result += np.bincount(pairs, terms, len(rows))
         return result
 
@@ -134,6 +140,11 @@ class Terms:
         return Entries(
             _join(places), np.hstack(variables), np.concatenate(values, axis=2), _join(diagonal)
         )
+
+
+def _lookup(table: np.ndarray) -> Lookup:
+    flat, count = table.reshape(*table.shape[:2], -1), table.shape[3]
+    return lambda variables, cells: flat.take(variables * count + cells, axis=2)
 
 
 def _local_derivatives(block: Block, uses: np.ndarray, box: np.ndarray, order: int) -> np.ndarray:
