@@ -1,4 +1,4 @@
-"""What `validate` returns: the excess of each constraint in each sample, and their statistics."""
+"""What `validate` returns: the value of each constraint in each sample, and their statistics."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,7 +10,10 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_robust.errors import names
 from pyomo_robust.formulation.problem import Row
+from pyomo_robust.solver.wording import counted
 from pyomo_robust.tables import Tabular
+
+NOISE = 1e-3  # of the tolerance; a smaller value is printed as 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class Statistics:
 
     @cached_property
     def excesses(self) -> np.ndarray:
-        """The largest excess in each sample: ≤ 0 where all hold, and NaN where one has no value."""
+        """The largest value in each sample: ≤ 0 where all hold, and NaN where one has no value."""
         own = (part.F[:, j] for part, j in self._columns if not part.rows[j].is_objective)
         return np.where(
             self.failed, np.nan, reduce(np.maximum, own, np.full(self.samples, -np.inf))
@@ -74,17 +77,17 @@ class Statistics:
 
     @property
     def max_excess(self) -> float:
-        """The largest excess in the samples that did not fail. If negative, it is the margin."""
+        """The largest value in the samples that did not fail. If negative, it is the margin."""
         return float(np.fmax.reduce(self.excesses))
 
     @property
     def max_violation(self) -> float:
-        """The largest excess, or 0 if that is negative. Infinite if a sample failed."""
+        """The largest value, or 0 if that is negative. Infinite if a sample failed."""
         return np.inf if self.failures else max(self.max_excess, 0.0)
 
     @property
     def worst_sample(self) -> ComponentMap:
-        """The parameters at the first sample that failed, or else at the largest excess."""
+        """The parameters at the first sample that failed, or else at the largest value."""
         if not self._columns:
             return ComponentMap()
         sample = int(self.excesses.argmax())  # NumPy takes NaN to be the largest
@@ -93,6 +96,11 @@ class Statistics:
             for part, j in self._columns
         ]
         return self._columns[int(np.argmax(heights))][0].point(sample)
+
+    def _largest_shown(self) -> str:
+        largest = self.max_excess
+        noise = NOISE * min(part.tolerances[j] for part, j in self._columns)
+        return " -" if np.isnan(largest) else f"{largest if abs(largest) > noise else 0.0: .6g}"
 
     def __repr__(self) -> str:
         return (
@@ -166,8 +174,9 @@ class Validation(Tabular, Statistics):
         sources = [part.rows[j].source for part, j in self._columns if np.isnan(part.F[:, j]).any()]
         point = [f"{param.name} = {value:.6g}" for param, value in self.worst_sample.items()]
         where = ", ".join(point[:8] + ["..."] * (len(point) > 8))
+        counts = "counts as a violation" if self.failures == 1 else "count as violations"
         return (
-            f"{self.failures} of {self.samples} samples failed, and count as violations: "
+            f"{self.failures:,} of {counted(self.samples, 'sample')} failed, and {counts}: "
             f"{names(list({id(source): source for source in sources}.values()))} is undefined, or "
             f"its states do not converge, as at {where}."
         )
@@ -187,13 +196,15 @@ class Validation(Tabular, Statistics):
         return sorted(pairs, key=lambda pair: (-pair[1].violation_rate, -pair[1].max_excess))
 
     def _table(self, rows: int | None) -> tuple[list[list[str]], list[str]]:
-        ranked, lines = self.ranked(), [["component", "violated", "max excess", "failed"]]
+        ranked, lines = self.ranked(), [["component", "violated", "largest value", "failed"]]
         for component, own in ranked[:rows]:
-            numbers = (f"{own.violation_rate:.2%}", f"{own.max_excess: .6g}", str(own.failures))
+            numbers = (f"{own.violation_rate:.2%}", own._largest_shown(), f"{own.failures:,}")
             lines.append([component.name, *numbers])
         hidden = len(ranked) + 1 - len(lines)
-        notes = [f"and {hidden} more, violated no more often"] if hidden else []
-        notes.append(f"{self.violated.sum()} of {self.samples} samples violate a constraint.")
+        notes = [f"and {hidden:,} more, violated no more often"] if hidden else []
+        violated = int(self.violated.sum())
+        verb = "violates" if violated == 1 else "violate"
+        notes.append(f"{violated:,} of {counted(self.samples, 'sample')} {verb} a constraint.")
         if self.objective is not None and self.objectives is not None:
             low, high = np.fmin.reduce(self.objectives), np.fmax.reduce(self.objectives)
             notes.append(f"'{self.objective.name}' ranges from {low:.6g} to {high:.6g}.")

@@ -259,7 +259,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"\nRobust cost: {pyo.value(m.cost):.7f}")
     for limit in (m.reach, m.speed):
         found = results.robust[limit]
-        print(f"Worst case of {limit.name}: excess {found.value:.1e} ({found.guarantee}), at")
+        value = round(found.value, 7) + 0.0  # to the digits of the cost, and never -0
+        print(f"Worst case of {limit.name}: value {value:g} ({found.guarantee}), at")
         print(f"  w = {_vector(found.worst_case, m.w)}")
 
 

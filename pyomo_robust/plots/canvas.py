@@ -2,8 +2,13 @@
 
 from typing import Any
 
-# From Okabe and Ito's palette, which readers with a colour deficiency can tell apart.
-BLUE, ORANGE, RED, GREEN, PINK = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7"
+# Grey, and four of Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
+# Each colour has one meaning, here and in the lessons.
+NOMINAL = "#707070"  # the nominal parameters, or the design made for them
+ROBUST = "#0072B2"  # the robust design
+WORST_CASE = "#D55E00"  # a worst case, or a violation
+CONSTRAINT = "#009E73"  # a constraint's function F, or samples of it that hold
+OVERESTIMATE = "#E69F00"  # what lies above F: the overestimator H, or a bound
 
 
 def axes(ax: Any, projection: str | None = None) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.block import BlockData
 
-from pyomo_robust.plots.canvas import BLUE, ORANGE, axes, legend, plain
+from pyomo_robust.plots.canvas import CONSTRAINT, OVERESTIMATE, axes, legend, plain
 from pyomo_robust.plots.heights import Heights, Patch, heights
 
 
@@ -54,15 +54,17 @@ def _arguments(first: Any, second: Any, third: Any) -> tuple[Any, Any, Any]:
 
 def _quantity(found: Heights) -> str:
     if not found.row.is_objective:
-        return "excess"
+        return "value"
     return "objective" if found.row.source.is_minimizing() else "negated objective"
 
 
 def _curves(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
     for patch in found.patches:
-        ax.plot(*patch.places, patch.F, color=BLUE, label=labels[0])
-        ax.plot(*patch.places, patch.H, "--", color=ORANGE, label=labels[1])
-        ax.fill_between(*patch.places, patch.F, patch.H, color=ORANGE, alpha=0.12, linewidth=0)
+        ax.plot(*patch.places, patch.F, color=CONSTRAINT, label=labels[0])
+        ax.plot(*patch.places, patch.H, "--", color=OVERESTIMATE, label=labels[1])
+        ax.fill_between(
+            *patch.places, patch.F, patch.H, color=OVERESTIMATE, alpha=0.12, linewidth=0
+        )
     if not found.row.is_objective:
         ax.axhline(0, color="black", linewidth=0.8, label="limit")
     ax.set_ylabel(_quantity(found))
@@ -71,9 +73,11 @@ def _curves(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
 def _surfaces(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
     ax.computed_zorder = False  # H is never below F, so the order of drawing is the right one
     for patch in found.patches:
-        ax.plot_surface(*patch.places, patch.F, color=BLUE, alpha=0.6, linewidth=0, label=labels[0])
+        ax.plot_surface(
+            *patch.places, patch.F, color=CONSTRAINT, alpha=0.6, linewidth=0, label=labels[0]
+        )
         wires = {"rstride": 4, "cstride": 6, "linewidth": 0.8}
-        ax.plot_wireframe(*patch.places, patch.H, color=ORANGE, label=labels[1], **wires)
+        ax.plot_wireframe(*patch.places, patch.H, color=OVERESTIMATE, label=labels[1], **wires)
     ax.set_zlabel(_quantity(found))
     ax.locator_params(nbins=5)
     ax.set_box_aspect(None, zoom=0.9)
@@ -85,19 +89,21 @@ def _contours(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
     values = np.array([patch.F for patch in found.patches])
     levels = MaxNLocator(12).tick_values(np.nanmin(values), np.nanmax(values))
     for patch in found.patches:
-        filled = ax.contourf(*patch.places, patch.F, levels, cmap="Blues", extend="both")
-        lines = ax.contour(*patch.places, patch.H, colors=ORANGE, linestyles="--", linewidths=1)
+        filled = ax.contourf(*patch.places, patch.F, levels, cmap="Greens", extend="both")
+        lines = ax.contour(
+            *patch.places, patch.H, colors=OVERESTIMATE, linestyles="--", linewidths=1
+        )
         ax.clabel(lines, fontsize="x-small")
         ax.plot(*(place[-1] for place in patch.places), color="black", linewidth=0.8)
     ax.figure.colorbar(filled, ax=ax, label=f"{labels[0]}, the {_quantity(found)}")
-    ax.plot([], [], "--", color=ORANGE, label=labels[1])
+    ax.plot([], [], "--", color=OVERESTIMATE, label=labels[1])
     ax.use_sticky_edges = False
 
 
 def _tops(ax: Any, patches: list[Patch], with_height: bool) -> None:
     """Mark the highest mesh point of each function."""
     places = [np.ravel(axis) for axis in zip(*(patch.places for patch in patches))]
-    for name, style, colour in (("F", "o", BLUE), ("H", "^", ORANGE)):
+    for name, style, colour in (("F", "o", CONSTRAINT), ("H", "^", OVERESTIMATE)):
         values = np.ravel([getattr(patch, name) for patch in patches])
         k = np.nanargmax(values)
         spot = [[axis[k]] for axis in places + [values] * with_height]

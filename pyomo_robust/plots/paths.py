@@ -9,12 +9,12 @@ from pyomo.core.base.block import BlockData
 from pyomo_robust.analysis.analyze import analyze
 from pyomo_robust.analysis.draws import check_count
 from pyomo_robust.errors import RobustModelError
-from pyomo_robust.plots.canvas import BLUE, GREEN, ORANGE, PINK, RED, axes, legend, plain
+from pyomo_robust.plots.canvas import NOMINAL, WORST_CASE, axes, legend, plain
 from pyomo_robust.plots.response import Response
 from pyomo_robust.plots.series import Series, read_series
 from pyomo_robust.solver.report import RobustResults
 
-WORST_COLOURS = (RED, GREEN, PINK, ORANGE)
+DASHES = ("--", ":", "-.", (0, (6, 4)))  # one for each worst case that is drawn
 MOST_NAMED = 10  # series that get a colour and a line in the legend
 
 
@@ -26,6 +26,7 @@ def trajectories(
     time: Any = None,
     samples: int = 20,
     seed: int = 0,
+    deviation: bool = False,
     ax: Any = None,
 ) -> Any:
     """A variable over time for the decisions as they stand: nominal, worst cases and envelope.
@@ -43,6 +44,7 @@ def trajectories(
             index that is a number.
         samples: The number of random points for the envelope.
         seed: Of those points.
+        deviation: Subtract the nominal trajectory, to show differences that are small beside it.
         ax: The axes to draw on.
     """
     check_count(samples, 0, "samples", "plots.trajectories")
@@ -57,8 +59,10 @@ def trajectories(
         worst = _worst(response, analyze(model) if robust is None else robust)
         spread = np.vstack([response.spread(samples, seed), *worst.values()])
     ax = axes(ax)
-    _draw(ax, series, response.nominal.F, worst, spread)
-    ax.set(xlabel=plain(time_name), ylabel=plain(name))
+    origin = response.nominal.F if deviation else 0.0
+    worst = {limit: values - origin for limit, values in worst.items()}
+    _draw(ax, series, response.nominal.F - origin, worst, spread - origin)
+    ax.set(xlabel=plain(time_name), ylabel=plain(name) + ", less its nominal value" * deviation)
     if failed := np.isnan(spread[:, np.isfinite(response.nominal.F)]).any(axis=1).sum():
         ax.set_title(f"{failed} of {len(spread)} trajectories failed, and are not in the envelope")
     legend(ax)
@@ -91,7 +95,7 @@ def _worst(response: Response, robust: RobustResults) -> dict[str, np.ndarray]:
     found: dict[str, np.ndarray] = {}
     for result in sorted(robust.values(), key=lambda result: -result.urgency):
         name = result.component.parent_component().name
-        if name in found or len(found) == len(WORST_COLOURS):
+        if name in found or len(found) == len(DASHES):
             continue
         point = result.worst_case
         if not known.issuperset(map(id, point)):
@@ -114,13 +118,13 @@ def _draw(
     is_named, start = 1 < len(series) <= MOST_NAMED, 0
     for k, each in enumerate(series):
         own, start = slice(start, start + len(each.times)), start + len(each.times)
-        colour, label = (f"C{k}", f"nominal {plain(each.name)}") if is_named else (BLUE, "nominal")
+        colour, label = (
+            (f"C{k}", f"nominal {plain(each.name)}") if is_named else (NOMINAL, "nominal")
+        )
         ax.plot(each.times, nominal[own], color=colour, label=label)
         for j, (name, values) in enumerate(worst.items()):
-            # Where colours tell the series apart, dashes must do so for the worst cases.
-            dashes = ("--", ":", "-.", (0, (6, 4)))[j]
-            style = {"color": colour if is_named else WORST_COLOURS[j], "linestyle": dashes}
+            style = {"color": colour if is_named else WORST_CASE, "linestyle": DASHES[j]}
             label = f"worst case of {plain(name)}"
-            ax.plot(each.times, values[own], linewidth=1.2, label=label, **style)
+            ax.plot(each.times, values[own], linewidth=1.5, label=label, **style)
         band = {"color": colour, "alpha": 0.2, "linewidth": 0, "label": "envelope"}
         ax.fill_between(each.times, low[own], high[own], **band)

@@ -7,8 +7,9 @@ import numpy as np
 
 from pyomo_robust.analysis.price import Sweep
 from pyomo_robust.analysis.validation import Statistics, Validation
-from pyomo_robust.plots.canvas import BLUE, RED, axes, legend, plain
+from pyomo_robust.plots.canvas import CONSTRAINT, NOMINAL, ROBUST, WORST_CASE, axes, legend, plain
 from pyomo_robust.scbp.history import Iteration
+from pyomo_robust.solver.wording import counted
 
 FLOOR = 1e-16  # where a zero is drawn on a logarithmic axis
 
@@ -44,7 +45,7 @@ def convergence(results: Any, *, label: str | None = None, ax: Any = None) -> An
 
 
 def validation(report: Any, constraint: Any = None, *, bins: int = 40, ax: Any = None) -> Any:
-    """A histogram of the largest excess in each sample. The title counts violations and failures.
+    """A histogram of the largest value in each sample. The title counts violations and failures.
 
     Args:
         report: What `ro.validate` returns.
@@ -63,17 +64,17 @@ def validation(report: Any, constraint: Any = None, *, bins: int = 40, ax: Any =
         report = report if constraint is None else report[constraint]
     ax, known = axes(ax), np.isfinite(report.excesses)
     # A sample that holds only to the tolerance belongs on the safe side of the limit.
-    excesses = np.where(report.violated, report.excesses, np.minimum(report.excesses, -1e-300))
+    values = np.where(report.violated, report.excesses, np.minimum(report.excesses, -1e-300))
     edges = _edges(report.excesses[known], bins, at_zero=True)
     for name, colour, own in (
-        ("holds", BLUE, ~report.violated),
-        ("violated", RED, report.violated),
+        ("holds", CONSTRAINT, ~report.violated),
+        ("violated", WORST_CASE, report.violated),
     ):
         if (known & own).any():
-            ax.hist(excesses[known & own], edges, color=colour, label=name)
+            ax.hist(values[known & own], edges, color=colour, label=name)
     ax.axvline(0, color="black", linewidth=1, label="limit")
-    what = "largest excess" if constraint is None else f"excess of {plain(constraint.name)}"
-    title = f"{report.violation_rate:.1%} of {report.samples} samples violated"
+    what = "largest value" if constraint is None else f"value of {plain(constraint.name)}"
+    title = f"violated in {report.violation_rate:.1%} of {counted(report.samples, 'sample')}"
     ax.set(xlabel=what, ylabel="samples", title=title + _failures(report))
     legend(ax)
     return ax
@@ -82,14 +83,14 @@ def validation(report: Any, constraint: Any = None, *, bins: int = 40, ax: Any =
 def _objectives(report: Validation, bins: int, ax: Any) -> Any:
     assert report.objective is not None and report.objectives is not None
     values = report.objectives[np.isfinite(report.objectives)]
-    ax.hist(values, _edges(values, bins, at_zero=False), color=BLUE)
-    title = f"{report.samples} samples{_failures(report)}"
+    ax.hist(values, _edges(values, bins, at_zero=False), color=CONSTRAINT)
+    title = counted(report.samples, "sample") + _failures(report)
     ax.set(xlabel=plain(report.objective.name), ylabel="samples", title=title)
     return ax
 
 
 def _failures(report: Statistics) -> str:
-    return f"\n{report.failures} of them failed, and have no bar" if report.failures else ""
+    return f"\n{report.failures:,} of them failed (not drawn)" if report.failures else ""
 
 
 def _edges(values: np.ndarray, bins: int, at_zero: bool) -> np.ndarray:
@@ -115,7 +116,10 @@ def price_of_robustness(sweep: Any, *, label: str | None = None, ax: Any = None)
     ax, order = axes(ax), np.argsort(sweep.scales)
     scales, objectives = sweep.scales[order], sweep.objectives[order]
     suffix = "" if label is None else f", {plain(label)}"
-    (line,) = ax.plot(scales, objectives, "o-", markersize=4, label=f"optimum{suffix}")
+    colour = ROBUST if label is None else None  # several curves take the axes' own colours
+    (line,) = ax.plot(scales, objectives, "o-", color=colour, ms=4, label=f"optimum{suffix}")
+    if len(certain := objectives[(scales == 0) & np.isfinite(objectives)]):
+        ax.plot(0, certain[0], "o", color=NOMINAL, zorder=3, label="no uncertainty")
     if len(failed := scales[np.isnan(objectives)]):
         # They have no objective, so their height is a share of the axes.
         style = {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
@@ -123,7 +127,7 @@ def price_of_robustness(sweep: Any, *, label: str | None = None, ax: Any = None)
     name = "objective" if sweep.objective is None else plain(sweep.objective.name)
     ax.set(xlabel="scale of the uncertainty sets", ylabel=name)
     ax.grid(alpha=0.3)
-    if suffix or sweep.failures:
+    if suffix or sweep.failures or len(certain):
         legend(ax)
     return ax
 

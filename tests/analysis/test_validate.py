@@ -191,3 +191,19 @@ def test_a_model_without_a_set_or_a_design_is_refused():
     m.c = ro.RobustConstraint(expr=m.w[1] <= m.x, uncertainty=ro.Ball(m.w))
     with pytest.raises(ro.RobustModelError, match="'x' has no value"):
         ro.validate(m)
+
+
+def test_the_table_has_right_plurals_and_no_rounding_noise():
+    m = pyo.ConcreteModel()
+    m.w = pyo.Param(initialize=0.1, mutable=True)
+    m.x = pyo.Var(initialize=0.3)
+    m.tight = ro.RobustConstraint(expr=3 * m.w <= m.x, uncertainty=ro.Scenarios(m.w, [[0.1]]))
+    m.broken = ro.RobustConstraint(expr=m.w <= 0, uncertainty=ro.Scenarios(m.w, [[0.1]]))
+    report = ro.validate(m, samples=1)
+    assert 0 < report[m.tight].max_excess < 1e-15
+    assert report.summary().splitlines() == [
+        "component  violated  largest value  failed",
+        "broken     100.00%    0.1           0",
+        "tight      0.00%      0             0",
+        "1 of 1 sample violates a constraint.",
+    ]

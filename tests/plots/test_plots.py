@@ -134,6 +134,16 @@ def test_trajectories_have_the_exact_envelope_of_a_linear_model(call):
     assert printed(m) == before
 
 
+def test_deviations_are_from_the_nominal_trajectory():
+    m = ramps()
+    ax = ro.plots.trajectories(m.x[2, :], deviation=True)
+    nominal, worst = line(ax, "nominal"), line(ax, "worst case of end")
+    assert not nominal.get_ydata().any()
+    assert worst.get_ydata() == pytest.approx(-(8**0.5) * worst.get_xdata())
+    assert band(ax) == pytest.approx([-(8**0.5), 8**0.5])
+    assert (nominal.get_color(), worst.get_color()) == (ro.plots.NOMINAL, ro.plots.WORST_CASE)
+
+
 def test_trajectories_of_a_variable_with_several_indices():
     m = ramps()
     results = pyo.SolverFactory("scbp").solve(m)
@@ -176,6 +186,8 @@ def test_the_price_is_in_order_and_marks_failed_scales():
         [0, 1.25, np.nan], abs=1e-5, nan_ok=True
     )
     assert list(line(ax, "no solution").get_xdata()) == [2]
+    assert line(ax, "optimum").get_color() == ro.plots.ROBUST
+    assert line(ax, "no uncertainty").get_color() == ro.plots.NOMINAL
 
 
 def test_names_stay_text():
