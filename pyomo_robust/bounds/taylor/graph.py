@@ -217,8 +217,7 @@ class _Builder:
         """a and b, if the node is log(a / b) or log a - log b."""
         step = self.steps.get(node)
         if step and step.name == "log" and (inner := self.steps.get(step.arguments[0])):
-            a, b = self.forms[inner.arguments[0]], self.forms[inner.arguments[-1]]
-            return (a, b) if inner.name == "div" else None
+            return self._fraction(inner)
         if step is None or step.name not in ("add", "sub") or len(step.arguments) != 2:
             return None
         first, second = map(self.steps.get, step.arguments)
@@ -228,6 +227,17 @@ class _Builder:
             )
         if first and second and first.name == second.name == "log":
             return self.forms[first.arguments[0]], self.forms[second.arguments[0]]
+        return None
+
+    def _fraction(self, step: Step) -> tuple[_Form, _Form] | None:
+        """a and b, if the step is a / b. Pyomo writes that as (1 / b) a where b is a parameter."""
+        forms = [self.forms[node] for node in step.arguments]
+        if step.name == "div":
+            return forms[0], forms[1]
+        for node, other in zip(step.arguments, forms[::-1]) if step.name == "mul" else ():
+            if (inner := self.steps.get(node)) and inner.name == "div":
+                if _is_zero(self.forms[inner.arguments[0]], _number(-self.ones)):
+                    return other, self.forms[inner.arguments[1]]
         return None
 
     def _quotient(self, top: _Form, bottom: _Form) -> _Form:

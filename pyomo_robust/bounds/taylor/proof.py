@@ -37,13 +37,14 @@ def obstacle(claim: Claim, budget: Budget) -> str:
 def through_states(found: Elimination, rows: np.ndarray, budget: Budget) -> list[Verdict]:
     """The verdicts of these rows."""
     try:
-        search = _search(found, rows, budget)
+        search = search_of(found, rows, budget)
     except Exhausted as end:
         return [Verdict(np.inf, reason=str(end))] * len(rows)
     return search.run(np.arange(len(rows)))
 
 
-def _search(found: Elimination, rows: np.ndarray, budget: Budget) -> Search:
+def search_of(found: Elimination, rows: np.ndarray, budget: Budget) -> Search:
+    """The search for these rows, with the equations in the form that suits them."""
     claim, coordinates, states = found.claim, found.coordinates, found.claim.states[found.implicit]
     budget.require(0.0)
     h = found.implicit_equations()
