@@ -217,7 +217,7 @@ def test_a_spike_among_a_thousand_states_is_not_missed(width):
 
     claim = heated_rod(1000, spike)
     claim = replace(claim, targets=np.full(claim.rows.size, 1.47))
-    verdict = prove(claim)[10]
+    verdict = prove(claim, thorough=width < 1e-3)[10]
     assert verdict.bound > 1.47 and abs(verdict.violation[1] + 0.6783) < 20 * width
     smooth = heated_rod(1000)
     assert prove(replace(smooth, targets=claim.targets))[10].bound <= 1.47
