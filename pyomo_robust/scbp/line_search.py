@@ -71,9 +71,13 @@ class LineSearch:
             second = self._corrected(move.iterate) if is_poor else None
             return second if second and second.ratio > move.ratio else self._extended(move)
         if trial is not None:
-            if may_cut and (cuts := self._jumps(trial)):
+            if may_cut and (cuts := self._jumps(trial, together=False)):
                 return cuts
-            if move := self._corrected(trial) or self._along_the_arc():
+            if move := self._corrected(trial):
+                return move
+            if may_cut and (cuts := self._jumps(trial, together=True)):
+                return cuts
+            if move := self._along_the_arc():
                 return move
         return self._backtracked(self._shorter(trial, 1.0))
 
@@ -168,13 +172,16 @@ class LineSearch:
     def _shortfall(self, trial: Iterate, share: float) -> float:
         return self.merit(trial) - self.merit.here + share * self.promised
 
-    def _jumps(self, trial: Iterate) -> list[Cases]:
-        """The trial's worst points, at the current decisions, where they correct the model."""
+    def _jumps(self, trial: Iterate, together: bool) -> list[Cases]:
+        """The trial's worst points, at the current decisions, where they correct the model.
+
+        Each must matter by itself, or only `together` with those of the other rows.
+        """
         here, values, new = self.iterate, trial.values, []
         level = here.levels(self.step.values)[trial.groups]
         cost = self.merit.weights[trial.groups] * (values - level)
         is_worst = (values >= trial.levels(values)[trial.groups]) & (cost > 0)
-        matters = is_worst & (cost * is_worst.sum() > JUMP_MATTERS * self.promised)
+        matters = is_worst & (cost * (is_worst.sum() if together else 1) > JUMP_MATTERS * self.promised)
         for cases, mask, floor in zip(trial.batches, *map(trial.split, (matters, level))):
             if not (mask := mask & is_apart(cases, here.batches, NEW_POINT)).any():
                 continue

@@ -11,13 +11,15 @@ import numpy as np
 
 from pyomo_robust.scbp.face import EXACT_SPECTRUM, FLAT, Face
 from pyomo_robust.scbp.merit import Merit
-from pyomo_robust.scbp.step import EXACT, Step, above_limit, responses
+from pyomo_robust.scbp.step import BLURRED, EXACT, Step, responses
 from pyomo_robust.status import time_left
 
-MOST_ROUNDS, MOST_SOLVES = 8, 3  # factorisations, and steps with each
+MOST_ROUNDS, MOST_SOLVES = 8, 6  # active sets and dampings to try, and Newton steps for each
 NEAR_BOUND = 1e-4
 TOO_FAR = 2.0  # trust radii; a shorter step is brought back by holding decisions at the edge
 FAIR_SHARE = 0.5  # of the decrease that the QCQP promises
+WORTHWHILE = 0.01  # the gain, as a share of the decrease, for which another active set is tried
+SETTLED, CONTRACTION = 1e-3, 0.1  # of the step; and of a change, or new factors are made
 
 
 def refined(step: Step) -> Step:
@@ -31,61 +33,45 @@ def refined(step: Step) -> Step:
 
 
 def _search(step: Step) -> Step | None:
-    data, equal, merit = step.data, step.data.terms.iterate.is_equality, Merit(step)
-    fair = FAIR_SHARE * merit.decrease(step) - merit.noise - 1e-10 * data.size
-    chi, lower = step.chi * data.sizes / data.size, step.lower
-    active = ((chi > 0) | equal) & (data.sizes > 0)
-    gradients = data.terms.gradients(lower.dt)
-    pull = data.convex @ step.d + data.unit * (gradients.T @ step.chi) / data.size
+    data, merit = step.data, Merit(step)
+    fair = FAIR_SHARE * max(merit.decrease(step), 0.0) - merit.noise - 1e-10 * data.size
+    chi = step.chi * data.sizes / data.size
+    active = ((chi > 0) | data.terms.iterate.is_equality) & (data.sizes > 0)
+    pull = data.convex @ step.d
+    pull += data.unit * (data.terms.gradients(step.lower.dt).T @ step.chi) / data.size
     side = 1.0 * (data.upper - step.d <= np.clip(-pull, 0, NEAR_BOUND))
     side[step.d - data.lower <= np.clip(pull, 0, NEAR_BOUND)] = -1.0
-    damping: float | None = None
+    latest, damping, best, most = step, None, None, -np.inf
     for _ in range(MOST_ROUNDS):
         time_left()
-        start = np.where(side == 0, step.d, np.where(side > 0, data.upper, data.lower))
-        face = Face(data, start, lower, chi, active, side == 0)
+        start = np.where(side == 0, latest.d, np.where(side > 0, data.upper, data.lower))
+        face = Face(data, start, latest.lower, chi, active, side == 0)
         damping = _least_damping(face) if damping is None else damping
-        first = _converge(face, damping, start)
+        first = _converge(face, damping, step.d)
         if not (np.isfinite(face.d).all() and np.isfinite(face.chi).all()):
-            return None
+            break
         if np.abs(face.d).max() <= TOO_FAR:
-            values, moved = responses(data, face.d, face.dt)
-            # Correct the active set: drop what pulls the wrong way, and add what is violated.
-            drop, add = (face.chi < -EXACT) & ~equal, ~active & (above_limit(data, values) > EXACT)
-            add |= (
-                ~active
-                & (
-                    values
-                    > values[active & data.terms.iterate.is_objective].max(initial=-np.inf)
-                    + EXACT * data.size
-                )
-                & data.terms.iterate.is_objective
-            )
-            add &= data.sizes > 0
-            beyond = 1.0 * (face.d > data.upper + EXACT) - (face.d < data.lower - EXACT)
-            leaves = (side * face.pull() > NEAR_BOUND) & (data.lower < data.upper)
-            if drop.any() or add.any() or beyond.any() or leaves.any():
-                active, side = (active & ~drop) | add, np.where(leaves, 0.0, side) + beyond
-                lower = moved
+            latest = _as_step(face, step)
+            corrected = _corrected_sets(face, latest, active, side)
+            is_right = all(map(np.array_equal, corrected, (active, side)))
+            decrease = merit.decrease(latest)
+            if decrease >= fair and is_right:
+                return latest
+            if best and decrease < (1 + WORTHWHILE) * most:
+                break
+            if decrease > max(fair, merit.noise):  # a good step, if not the very best
+                best, most = replace(latest, chi=step.chi), decrease
+            if not is_right:
+                (active, side), chi = corrected, latest.chi * data.sizes / data.size
                 continue
-            d = np.clip(face.d, data.lower, data.upper)
-            chi_found = (
-                np.where(equal, face.chi, np.maximum(face.chi, 0)) * data.size * face.per_case
-            )
-            bend = data.size * float(d @ (data.K @ d)) / 2
-            found = replace(
-                step, d=d, lower=moved, chi=chi_found, values=values, curvature=bend, plain=step
-            )
-            if merit.decrease(found) >= fair:
-                return found
         # Along the change p, the curvature is -pullᵀp / pᵀp. More of it shortens p in proportion.
-        p = face.d - start
+        p, latest = face.d - start, step
         reach = min(float(np.abs(p).max()), 3.0) / 3
-        if reach < step.length / 6:
-            return None
+        if best or reach < step.length / 6:
+            break
         curvature = -float(first @ p) / float(p @ p)
         damping += abs(curvature) * np.abs(p).max() / reach - curvature
-    return None
+    return best
 
 
 def _least_damping(face: Face) -> float:
@@ -95,12 +81,37 @@ def _least_damping(face: Face) -> float:
     return max(-1.01 * float(face.spectrum()[0].min(initial=0.0)), 0.0)
 
 
-def _converge(face: Face, damping: float, start: np.ndarray) -> np.ndarray:
+def _converge(face: Face, damping: float, center: np.ndarray) -> np.ndarray:
     """Bring the face's point to stationarity. Returns the Lagrangian's gradient at its start."""
-    solve, first = face.factored(damping), face.pull()
-    change = face.improve(solve, first + FLAT * start)
-    for _ in range(MOST_SOLVES - 1 if len(face.moving) else 0):
-        if not 1e-3 * np.abs(face.d).max() < np.abs(change).max(initial=0.0) < TOO_FAR:
+    solve, pulls, last = face.factored(damping), [], np.inf
+    for _ in range(MOST_SOLVES if len(face.moving) else 1):  # else the conditions are linear
+        pulls.append(face.pull() + FLAT * face.d + damping * (face.d - center))
+        change = np.abs(face.improve(solve, pulls[-1])).max(initial=0.0)
+        if not SETTLED * np.abs(face.d).max() < change < 2 * TOO_FAR:
             break
-        change = face.improve(solve, face.pull() + FLAT * face.d + damping * (face.d - start))
-    return first
+        if change > CONTRACTION * last:
+            solve = face.factored(damping)
+        last = change
+    return pulls[0]
+
+
+def _as_step(face: Face, plain: Step) -> Step:
+    data, d = face.data, np.clip(face.d, face.data.lower, face.data.upper)
+    values, lower = responses(data, d, face.dt)
+    chi = np.where(data.terms.iterate.is_equality, face.chi, np.maximum(face.chi, 0.0))
+    chi, bend = chi * data.size * face.per_case, data.size * float(d @ (data.K @ d)) / 2
+    return replace(plain, d=d, lower=lower, chi=chi, values=values, curvature=bend, plain=plain)
+
+
+def _corrected_sets(
+    face: Face, step: Step, active: np.ndarray, side: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The active cases and bounds, less those that pull the wrong way, and with those violated."""
+    data, iterate = face.data, face.terms.iterate
+    tied = iterate.is_objective
+    level = np.where(tied, step.values[active & tied].max(initial=-np.inf), 0.0)
+    violated = (step.values - level) * face.per_case > EXACT
+    active = np.where(active, (face.chi >= -EXACT) | iterate.is_equality, violated)
+    beyond = 1.0 * (face.d > data.upper + EXACT) - (face.d < data.lower - EXACT)
+    leaves = (side * face.pull() > BLURRED) & (data.lower < data.upper)
+    return active, np.where(leaves, 0.0, side) + beyond

@@ -8,6 +8,7 @@ from pyomo_robust.lower.problem import Problem
 from pyomo_robust.numerics.triplets import Triplets, maxima
 from pyomo_robust.scbp.hessian import BFGS, Exact, convexified
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
+from pyomo_robust.scbp.merit import Merit
 from pyomo_robust.scbp.newton import refined
 from pyomo_robust.scbp.qcqp import Unsolved
 from pyomo_robust.scbp.scales import Scales
@@ -22,8 +23,8 @@ from pyomo_robust.subsolvers import choose
 # The price of a violation, as a multiple of the objective's slope: at first, its rise, and at most.
 FIRST_PRICE, PRICE_RISE, TOP_PRICE = 30.0, 100.0, 1e10
 MOST_ACTIVATIONS, MOST_REPAIRS, MOST_RETRIES = 50, 3, 4  # subproblems, for each purpose
-FEW_COORDINATES = 200  # of t; beyond, those at a bound are held until a step moves them
-DIAMETER = 2.01  # of a unit ball
+FEW_COORDINATES = 200  # of t; beyond, the QCQP holds them all at first
+DIAMETER, FAR_OUT = 2.0, 4.0  # of a unit ball; and a Δt for which V is far too large
 
 
 class Proposer:
@@ -70,7 +71,7 @@ class Proposer:
         """The second-order correction (Remark 5): shift each model to its value at the trial."""
         try:
             shifts = step.data.shifts + actual - step.values
-            return self.refined(self._solve(replace(step.data, shifts=shifts)))
+            return self._finished(solved(replace(step.data, shifts=shifts), self.subsolver))
         except Unsolved:
             return step
 
@@ -102,7 +103,7 @@ class Proposer:
             rises=rises,
             penalties=self.price / scales.rows,
             shifts=np.zeros(terms.count),
-            loose=loose if loose.sum() <= FEW_COORDINATES else terms.loose(1e-3 * unit),
+            loose=loose & (loose.sum() <= FEW_COORDINATES),
         )
 
     def _step(self, iterate: Iterate, retries: int = MOST_RETRIES) -> Step:
@@ -113,7 +114,7 @@ class Proposer:
                 self.scales.update(iterate, self.K)
                 if (np.abs(np.log10(self.scales.x / before)) > 1).any():
                     step = self._priced(self._terms(iterate))
-            return self.refined(self._within_the_balls(step))
+            return self._within_the_balls(self._finished(step))
         except Unsolved:
             if not retries:
                 raise
@@ -131,15 +132,16 @@ class Proposer:
         return terms
 
     def _within_the_balls(self, step: Step) -> Step:
-        """Add curvature where Δt runs far along a linearised ball, and solve again."""
+        """Where Δt runs far along a linearised ball, add the curvature that makes V right."""
         for _ in range(MOST_REPAIRS):
             terms, dt = step.data.terms, step.lower.dt
-            far = terms.is_curved & (step.chi != 0) & (terms.by_case(dt**2) > DIAMETER**2)
-            if not far.any():
+            far = terms.is_curved & (terms.by_case(dt**2) > FAR_OUT**2)
+            cost = float(step.chi @ (far * step.lower.value))
+            if not cost or cost < 0.1 * Merit(step).decrease(step):
                 break
-            floors = far * np.sqrt(terms.by_case((terms.matrices[0] @ dt) ** 2))
+            floors = far * np.sqrt(terms.by_case((terms.matrices[0] @ dt) ** 2)) / DIAMETER
             floors = floors if terms.floors is None else np.maximum(floors, terms.floors)
-            step = self._solve(self.data(Terms(terms.iterate, self.scales.x, floors)))
+            step = self._finished(self._solve(Terms(terms.iterate, self.scales.x, floors)))
         return step
 
     def _priced(self, terms: Terms) -> Step:
@@ -152,16 +154,16 @@ class Proposer:
                 self.hessian.matrix(iterate, iterate.chi * iterate.is_objective),
             )
         self.price = max(self.price, FIRST_PRICE * self._slope)
-        step = self._solve(self.data(terms))
+        step = self._solve(terms)
         if step.is_elastic and self.was_elastic and earlier > self.price:
             self.price, self.K = earlier, elastic_K
-            step = self._solve(self.data(terms))
+            step = self._solve(terms)
         while step.is_elastic and not self._heads_for_feasibility(step) and not self.at_top_price:
             self.price *= PRICE_RISE
-            step = self._solve(self.data(terms))
+            step = self._solve(terms)
         if step.is_elastic and self.price > 2 * earlier:
             self.K = self.hessian.matrix(iterate, step.chi)
-            step = self._solve(self.data(terms))
+            step = self._solve(terms)
         self.was_elastic = step.is_elastic
         return step if step.is_elastic else self._cheapened(step)
 
@@ -172,7 +174,7 @@ class Proposer:
         enough = FIRST_PRICE * max(paid.max(initial=0.0), self._slope)
         if self.price > 10 * enough:
             excessive, self.price = self.price > 1e3 * enough, enough
-            if excessive and not (cheaper := self._solve(self.data(step.data.terms))).is_elastic:
+            if excessive and not (cheaper := self._solve(step.data.terms)).is_elastic:
                 return cheaper
         return step
 
@@ -185,17 +187,22 @@ class Proposer:
         )
         return step.length > 0.99 and before - after > 0.1 * min(before, self.trust.radius)
 
-    def _solve(self, data: Data) -> Step:
-        """The QCQP's step. Coordinates that were held, but slip at that step, are let go."""
-        step, terms = solved(data, self.subsolver), data.terms
+    def _finished(self, step: Step) -> Step:
+        """The step, refined by Newton's method.
+
+        If the QCQP held coordinates of t that its step moves, it has only guessed the active set.
+        Newton's method usually gets from there to the solution. If not, they are let go.
+        """
         for _ in range(MOST_REPAIRS):
+            data, terms, better = step.data, step.data.terms, self.refined(step)
             slipped = terms.by_case(~data.loose & (np.abs(step.lower.dt - terms.rest.dt) > BLURRED))
             counts = (slipped > 0) & (above_limit(data, step.values) > -BLURRED)
-            if (
-                not counts.any()
-                or not (more := terms.loose(data.unit) & counts[terms.owner] & ~data.loose).any()
-            ):
-                break
-            data = replace(data, loose=data.loose | more)
-            step = solved(data, self.subsolver)
-        return step
+            if not (more := counts[terms.owner] & ~data.loose & terms.loose(data.unit)).any():
+                return better
+            if better is not step:
+                return replace(better, plain=better)
+            step = solved(replace(data, loose=data.loose | more), self.subsolver)
+        return self.refined(step)
+
+    def _solve(self, terms: Terms) -> Step:
+        return solved(self.data(terms), self.subsolver)

@@ -57,7 +57,8 @@ class Subproblem:
         self.known = np.zeros(terms.count)  # multipliers that need no solver
         responds = terms.by_case(data.loose) > 0
         values, is_member = self._sifted(terms.constant + data.shifts)
-        slopes = terms.L_x.scaled(1 / np.where(data.sizes > 0, data.sizes, np.inf), data.unit)
+        slopes = terms.gradients(terms.rest.dt * ~responds[terms.owner])
+        slopes = slopes.scaled(1 / np.where(data.sizes > 0, data.sizes, np.inf), data.unit)
         tied = is_member & iterate.is_objective
         if tied.sum() == 1 and not responds[tied].any():  # a plain linear cost
             self.known[tied], is_member[tied] = 1.0, False
