@@ -23,6 +23,7 @@ POINTS_PER_PARAMETER, MOST_POINTS = 128, 1024  # where a curved row has no proof
 MOST_SITES = 300  # at which one search solves the states for rows without a case
 AT_ONCE = 8  # such sites, before it looks whether a limit is exceeded
 MOST_ROWS = 8  # that get the further starts
+MOST_CLIMBS = 3_000  # from peaks, for all rows together
 
 
 class Explorer:
@@ -151,7 +152,7 @@ class Explorer:
         if most and len(curved := np.flatnonzero(rows & self._is_curved())):
             floor = (np.maximum(top, scan.H.max(axis=0)) - 0.5 * self.spans)[curved]
             more = scan.peaks(curved, floor, self.cases, most)
-            keep = slice(None if self.kind == "cheap" else 2 * most)
+            keep = slice(MOST_CLIMBS if self.kind == "cheap" else 2 * most)
             local, points = np.append(local, more[0][keep]), np.append(points, more[1][keep])
         keys = np.unique(local * len(scan.H) + points)
         self.add(scan.cases(*np.divmod(keys, len(scan.H))))
