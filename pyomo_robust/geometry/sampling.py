@@ -59,14 +59,21 @@ def _under_budget(dim: int, gamma: float, count: int, rng: np.random.Generator) 
     """Uniform points of [0, 1]^dim with a sum of at most gamma.
 
     Entries are drawn with the density exp(-rate z), so that sums fall near gamma, and a draw is
-    kept with the probability exp(rate (sum - gamma)), which undoes the tilt exactly.
+    kept with the probability exp(rate (sum - gamma)), which undoes the tilt exactly. A small budget
+    hardly feels the upper bounds, so there the draws come from its simplex.
     """
+    found: list[np.ndarray] = []
+    if dim * np.exp(-dim / gamma) < 0.1:
+        while (lacking := count - sum(map(len, found))) > 0:
+            sizes = gamma * rng.dirichlet(np.ones(dim + 1), lacking)[:, :-1]
+            found.append(sizes[sizes.max(axis=1) <= 1])
+        return np.vstack(found)
     rates = np.geomspace(1e-3, 2 * dim / min(gamma, dim), 2000)
     means = 1 / rates - np.exp(-rates) / -np.expm1(-rates)
     rate = rates[np.abs(means - gamma / dim).argmin()]
     batch = max(min(int(3 * count * dim**0.5), BATCH // dim), 1)
-    found: list[np.ndarray] = []
     while sum(map(len, found)) < count:
+        time_left()
         sizes = -np.log1p(np.expm1(-rate) * rng.random((batch, dim))) / rate
         room = gamma - sizes.sum(axis=1)
         found.append(sizes[(room >= 0) & (rate * room <= rng.exponential(size=batch))])

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pyomo_robust.geometry.region import Region
 
+SMALL = 64
 _NOTHING = np.zeros(0)
 _NO_ROWS = np.zeros((0, 0))
 
@@ -49,6 +50,12 @@ def ellipsoid_region(center: np.ndarray, axes: np.ndarray) -> Region:
 def columns(diagonal: np.ndarray) -> sparse.csr_array:
     """The diagonal matrix, without its zero columns."""
     used = diagonal != 0
+    if len(diagonal) <= SMALL and used.all():
+        # SciPy's checks cost more than all the rest of a small set.
+        template = _identity(len(diagonal))
+        matrix = object.__new__(type(template))
+        vars(matrix).update(vars(template), data=diagonal.astype(float))
+        return matrix
     starts = np.zeros(len(diagonal) + 1, dtype=np.int32)
     np.cumsum(used, out=starts[1:])
     dim = int(starts[-1])
@@ -72,6 +79,11 @@ def placed(region: Region, shift: np.ndarray, stretch: np.ndarray) -> Region:
         lower=np.minimum(*ends),
         upper=np.maximum(*ends),
     )
+
+
+@lru_cache(maxsize=SMALL)
+def _identity(size: int) -> sparse.csr_array:
+    return sparse.csr_array(np.eye(size))
 
 
 @lru_cache(maxsize=16)

@@ -3,16 +3,16 @@
 from dataclasses import replace
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from pyomo_robust.errors import RobustModelError, names
-from pyomo_robust.geometry.region import Piece
-from pyomo_robust.geometry.simple import point_region
+from pyomo_robust.geometry.region import Piece, Region
+from pyomo_robust.geometry.simple import box_region, point_region
 from pyomo_robust.sets import limits, piecewise
-from pyomo_robust.sets.arguments import kept, scalar
+from pyomo_robust.sets.arguments import Argument, kept, scalar
 from pyomo_robust.sets.base import UncertaintySet
+from pyomo_robust.sets.boxes import Box
 from pyomo_robust.sets.constrained import Constrained
 from pyomo_robust.sets.parameters import Parameters
 from pyomo_robust.sets.system import System, common, of_piece
@@ -89,6 +89,25 @@ class Intersection(Combination, Constrained):
 
     symbol = "&"
 
+    def _pieces(self, params: Parameters) -> tuple[Piece, ...]:
+        box = self._common_box(params)
+        return super()._pieces(params) if box is None else (Piece(params.items, box),)
+
+    def _common_box(self, params: Parameters) -> Region | None:
+        """The intersection of plain boxes that overlap, which needs no dense algebra."""
+        if not all(isinstance(operand, Box) for operand in self.operands):
+            return None
+        place = {id(item): k for k, item in enumerate(params.items)}
+        lower, upper = np.full(len(params), -np.inf), np.full(len(params), np.inf)
+        for operand in self.operands:
+            (piece,) = operand.pieces()
+            if piece.shift is not None:
+                return None
+            own = [place[id(item)] for item in piece.params]
+            lower[own] = np.maximum(lower[own], piece.region.lower)
+            upper[own] = np.minimum(upper[own], piece.region.upper)
+        return box_region(lower, upper) if (lower <= upper).all() else None
+
     def _systems(self, params: Parameters) -> list[System]:
         factors = [self._operand_systems(operand, params) for operand in self.operands]
         count = prod(map(len, factors))
@@ -111,7 +130,7 @@ class Intersection(Combination, Constrained):
 class Scaled(UncertaintySet):
     """The points c + factor · (w - c), for w in a set with the centre c."""
 
-    def __init__(self, original: UncertaintySet, factor: Any) -> None:
+    def __init__(self, original: UncertaintySet, factor: Argument) -> None:
         if isinstance(factor, int | float) and not 0 <= factor < np.inf:
             raise RobustModelError(f"{original!r} is scaled by {factor}. Give a number ≥ 0")
         self.original, self.factor = original, kept(factor)

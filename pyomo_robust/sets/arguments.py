@@ -9,7 +9,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
-from pyomo_robust.sets import limits, sheets
+from pyomo_robust.sets import limits, sheets, slices
 from pyomo_robust.sets.entries import (
     AS_WRITTEN,
     PLAIN,
@@ -55,7 +55,7 @@ def kept(argument: Argument) -> Argument:
         cells = np.array(argument.to_numpy())
         return Sheet(cells, pandas_axis(range(len(cells))), Axis(list(argument.columns)))
     if isinstance(argument, Mapping):
-        return Table([(key, kept(entry)) for key, entry in argument.items()])
+        return Table(list(zip(argument, kept(list(argument.values())))))
     if isinstance(argument, Iterable) and not isinstance(argument, set | frozenset):
         return [entry if entry.__class__ is float else kept(entry) for entry in argument]
     return argument
@@ -190,6 +190,8 @@ def _entries(argument: Argument, params: Parameters, name: str) -> np.ndarray:
         if len(rows) != 1:
             raise params.error(f"`{name}` has {len(rows)} entries for each parameter. Give one")
         return rows[0]
+    if (direct := _by_own_keys(argument, params)) is not None:
+        return _cells(direct)
     axis, cells = _line(argument, params, name)
     if isinstance(argument, Table):  # Its order means nothing.
         found = locate(axis.labels, params, name)
@@ -205,6 +207,19 @@ def _entries(argument: Argument, params: Parameters, name: str) -> np.ndarray:
             "Give one for each, or one number for all"
         )
     return sheets.by_parameter(Sheet(cells[None], unlabelled(1), axis), params, name).cells[0]
+
+
+def _by_own_keys(argument: Argument, params: Parameters) -> list[Argument] | None:
+    """The entries, if each parameter's own key finds one. This reads no more of a large table."""
+    if isinstance(argument, Table) and set(map(type, argument.keys)) <= {int, str, tuple}:
+        argument = dict(zip(argument.keys, argument.entries))
+    elif not (isinstance(argument, IndexedComponent) and argument.is_constructed()):
+        return None
+    try:
+        found = [argument[key] for key in params.keys if key in argument]
+    except ValueError:  # an entry without a value
+        return None
+    return found if len(found) == len(params) else None
 
 
 def _line(argument: Argument, params: Parameters, name: str) -> tuple[Axis, np.ndarray]:
@@ -276,7 +291,7 @@ def _order_in(wanted: Axis, given: Axis) -> list[int] | slice | None:
 
 def _table(component: Argument, params: Parameters, name: str) -> Table:
     if isinstance(component, IndexedComponent_slice):
-        return Table(list(component.wildcard_items()))
+        return Table(slices.wildcard_items(component))
     require_constructed(component, params, name)
     # A Param makes its entries at new points of a time grid only when they are asked for.
     indices = component.index_set()

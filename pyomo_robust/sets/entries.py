@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.units_container import UnitsError, units
 from pyomo.core.expr.numvalue import NumericValue, value
 from pyomo.core.expr.visitor import (
@@ -109,6 +110,9 @@ def _number(cell: object, unit: Unit, params: Parameters, name: str, decisions: 
         return _finite(_plain(cell))
     if isinstance(cell, IndexedComponent):
         require_constructed(cell, params, name)
+    if cell.__class__ is ParamData and cell.get_units() is None:
+        if (number := cell(exception=False)) is not None:
+            return _finite(_plain(number))
     try:
         entry = frozen(_converted(cell, unit, params, name), params, name)
         variable = next(identify_variables(entry), None)

@@ -2,9 +2,11 @@
 
 from pyomo_robust.errors import RobustModelError
 
-PARAMETERS = 10_000
-# Sets that need dense linear algebra: covariances, polytopes, convex sets and intersections.
+# A box, a ball or a budget takes about 200 bytes for each parameter.
+PARAMETERS = 5_000_000
+# Covariances, polytopes, convex sets and intersections take some dense matrices of this order.
 DENSE_PARAMETERS = 2_000
+# A piece takes about a kilobyte, besides its entries.
 PIECES = 100_000
 # The numbers in one table, or in all the pieces of a set.
 ENTRIES = 20_000_000

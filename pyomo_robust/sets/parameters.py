@@ -3,20 +3,21 @@
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.component import Component
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.param import Param, ParamData
 from pyomo.core.base.var import Var, VarData
 from pyomo.dae import ContinuousSet
 
 from pyomo_robust.errors import RobustModelError, names
-from pyomo_robust.sets import limits
+from pyomo_robust.sets import limits, slices
 
 logger = logging.getLogger("pyomo.robust")
 
 Parameter = ParamData | VarData
+Source = IndexedComponent_slice | Param | Var | ParamData | VarData
 
 
 class NotReady(RobustModelError):
@@ -61,7 +62,7 @@ class Parameters:
             self._value(self.items[np.isfinite(values).argmin()])
         return values
 
-    def _value(self, item: Any) -> float:
+    def _value(self, item: Parameter) -> float:
         value = item(exception=False)
         if value is None:
             raise self.error(f"'{item.name}' has no value. Give it its nominal value", NotReady)
@@ -70,9 +71,9 @@ class Parameters:
         return float(value)  # type: ignore[arg-type]
 
 
-def sources(params: Any, kind: str) -> list[Any]:
+def sources(params: object, kind: str) -> list[Source]:
     """The components, elements and slices in a `params` argument."""
-    if isinstance(params, IndexedComponent_slice | Param | Var | ParamData | VarData):
+    if isinstance(params, Source):
         return [params]
     if isinstance(params, Iterable) and not (isinstance(params, str) or hasattr(params, "ctype")):
         entries = params.values() if isinstance(params, Mapping) else params
@@ -80,11 +81,17 @@ def sources(params: Any, kind: str) -> list[Any]:
     raise _not_a_parameter(params, kind)
 
 
-def read(given: list[Any], kind: str, said: set[str] | None = None) -> Parameters:
+def read(given: list[Source], kind: str, said: set[str] | None = None) -> Parameters:
     """The single parameters in these sources, as the model stands."""
-    pairs: list[tuple[Any, Any]] = []
+    pairs: list[tuple[object, Parameter]] = []
+    checked = None
     for source in given:
+        is_element = source.__class__ in (ParamData, VarData)
+        if is_element and checked is not None and source.parent_component() is checked:
+            pairs.append((source.index(), source))
+            continue
         pairs += _expand(source, kind)
+        checked = source.parent_component() if is_element else None
         if len(pairs) > limits.PARAMETERS:
             limits.require(len(pairs), limits.PARAMETERS, "parameters or more", f"A {kind}")
     if not pairs:
@@ -120,7 +127,7 @@ def _check(params: Parameters) -> None:
         raise params.error(f"'{twice.name}' is listed twice. List each parameter once")
 
 
-def _expand(source: Any, kind: str) -> list[tuple[Any, Any]]:
+def _expand(source: Source, kind: str) -> list[tuple[object, Parameter]]:
     if isinstance(source, IndexedComponent_slice):
         return _expand_slice(source, kind)
     component = source.parent_component()
@@ -146,7 +153,7 @@ def _expand(source: Any, kind: str) -> list[tuple[Any, Any]]:
     return pairs
 
 
-def _elements(component: Any, kind: str) -> list[tuple[Any, Any]]:
+def _elements(component: Param | Var, kind: str) -> list[tuple[object, Parameter]]:
     # Discretisation adds points to a Param's index set, but makes no entries for them.
     keys = component.index_set() if _lags(component) else component
     if len(keys) > limits.PARAMETERS:
@@ -156,44 +163,46 @@ def _elements(component: Any, kind: str) -> list[tuple[Any, Any]]:
     return [(key, component[key]) for key in keys]
 
 
-def _expand_slice(source: IndexedComponent_slice, kind: str) -> list[tuple[Any, Any]]:
-    parents = {}
-    for item in source:
+def _expand_slice(source: IndexedComponent_slice, kind: str) -> list[tuple[object, Parameter]]:
+    pairs, parents = slices.wildcard_items(source), {}
+    for _, item in pairs:
         if not isinstance(item, ParamData | VarData):
             raise _not_a_parameter(item, kind)
         parents[id(item.parent_component())] = item.parent_component()
+    has_grown = False
     for parent in parents.values():
         if not parent.is_indexed():
             _expand(parent, kind)
-        elif _lags(parent):
+        elif _lags(parent) and len(parent) < len(parent.index_set()):
+            has_grown = True
             for key in parent.index_set():
                 parent[key]  # noqa: B018 (reading an entry creates it)
-    return list(source.wildcard_items())
+    return slices.wildcard_items(source) if has_grown else pairs
 
 
-def _lags(component: Any) -> bool:
+def _lags(component: Param | Var) -> bool:
     return isinstance(component, Param) and bool(_grids(component))
 
 
-def _grids(component: Any) -> list[Any]:
+def _grids(component: Param | Var) -> list[ContinuousSet]:
     if not component.is_indexed():
         return []
     return [s for s in component.index_set().subsets() if isinstance(s, ContinuousSet)]
 
 
-def _grids_above(component: Any) -> Iterator[Any]:
+def _grids_above(component: Component | None) -> Iterator[ContinuousSet]:
     while component is not None:
         yield from _grids(component.parent_component())
         component = component.parent_block()
 
 
-def _not_a_parameter(thing: Any, kind: str) -> RobustModelError:
+def _not_a_parameter(thing: object, kind: str) -> RobustModelError:
     if isinstance(thing, int | float | np.number):
         return RobustModelError(
             f"A {kind} was given the number {thing} as a parameter, which is what an entry of an "
             "immutable Param turns into. Declare the Param with mutable=True"
         )
-    shown = f"'{thing.name}'" if hasattr(thing, "ctype") else f"a {type(thing).__name__}"
+    shown = f"'{thing}'" if hasattr(thing, "ctype") else f"a {type(thing).__name__}"
     return RobustModelError(
         f"A {kind} was given {shown} as a parameter. Give it mutable Params or fixed Vars"
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from pyomo.core.expr.visitor import replace_expressions
@@ -12,10 +11,12 @@ from pyomo_robust.geometry import point
 from pyomo_robust.geometry.inequalities import widened
 from pyomo_robust.geometry.region import Norm, Piece, Region
 from pyomo_robust.geometry.simple import center_and_half, placed, point_region
+from pyomo_robust.sets import limits
+from pyomo_robust.sets.parameters import Parameter
 from pyomo_robust.sets.system import compiled
 
 
-def joined(pieces: Sequence[Piece], params: tuple[Any, ...], order: np.ndarray) -> Piece:
+def joined(pieces: Sequence[Piece], params: tuple[Parameter, ...], order: np.ndarray) -> Piece:
     """The product of pieces. Parameter k of `params` is number `order[k]` of theirs, in a row."""
     constraints = tuple(g for piece in pieces for g in piece.constraints)
     region = _product([piece.region for piece in pieces], order)
@@ -78,6 +79,7 @@ def _product(regions: list[Region], order: np.ndarray) -> Region:
     index = np.concatenate([region.matrix.indices + start for region, start in placed_at])
     matrix = sparse.csr_array((entries, index, np.cumsum(counts)), shape=(len(order), dim))
     b = np.concatenate([region.b for region in regions])
+    limits.require(len(b) * dim, limits.ENTRIES, "entries (rows times parameters)", "A product")
     rows = [region.A.reshape(len(region.b), region.dim) for region in regions]
     return Region(
         center,

@@ -1,6 +1,7 @@
 """The forms that a set's arguments take, its life on a model, and its errors."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 from pyomo.common.collections import ComponentMap
 from pyomo.dae import ContinuousSet
 
+from pyomo_robust import geometry
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.sets import Ball, Box, Budget, ConvexSet, Ellipsoid, Polytope, Scenarios
 
@@ -207,7 +209,7 @@ MISTAKES = [
     (lambda m: Ball(m.w) & Ball(m.w, [2.5, 3.5]), "empty"),
     (lambda m: Ball(m.w) & Ball(m.w, radius=m.x), "depends on the decisions"),
     (lambda m: Ball(m.w).scaled(-1), "≥ 0"),
-    (lambda m: Ball(many(m, 10**9)), "limit is 10,000"),
+    (lambda m: Ball(many(m, 10**9)), "limit is 5,000,000"),
     (lambda m: Polytope(many(m, 2001), [], []), "limit is 2,000"),
     (lambda m: Scenarios(m.v, range(10**9)), "limit is 100,000"),
     (lambda m: Scenarios(a(m), range(400)) * Scenarios(b(m), range(400)), "limit is 100,000"),
@@ -218,3 +220,34 @@ MISTAKES = [
 def test_mistakes_are_named(m, make, message):
     with pytest.raises(RobustModelError, match=message):
         make(m).pieces()
+
+
+def test_slices_of_a_large_component_are_pyomo_s_own_and_follow_its_index():
+    m = pyo.ConcreteModel()
+    m.I = pyo.Set(initialize=[(i, k, j) for j in "ba" for i in range(60) for k in (2, 1)])
+    m.a = pyo.Param(m.I, default=1, mutable=True)
+    for make in (lambda: m.a[7, :, :], lambda: m.a[:, 2, "a"], lambda: m.a[3, :, "b"]):
+        assert names(Ball(make())) == [p.name for p in make()]
+    U = Box(m.a[3, :, "b"], half_width={1: 0.1, 2: 0.2, 5: 0.5})
+    assert upper(U) == [1.2, 1.1]
+    m.I.remove((0, 1, "a"))
+    m.I.add((3, 5, "b"))
+    assert upper(U) == [1.2, 1.1, 1.5]
+
+
+@pytest.mark.parametrize(
+    "make", [Ball, lambda w: Box(w, relative=0.1), lambda w: Budget(w, 0.1, 5).scaled(2)]
+)
+def test_memory_grows_with_the_parameters(m, make):
+    w = many(m, 30_000)
+    w.store_values(1)
+    tracemalloc.start()
+    try:
+        (piece,) = make(w).pieces()
+        points = geometry.spread(piece.region, 10)
+        drawn = geometry.sample(piece.region, 10, np.random.default_rng(0))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert geometry.contains(piece.region, np.vstack([points, drawn])).all()
+    assert peak < 2000 * len(w)
