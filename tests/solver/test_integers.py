@@ -76,6 +76,28 @@ def test_random_models_against_enumeration(seed):
     assert results.problem.lower_bound == (near(m.cost()) if is_global else -math.inf)
 
 
+def test_products_of_integers_are_searched_exactly():
+    """Cut two patterns from rolls of width 10. A tenth of the pieces may be spoilt."""
+    widths, wanted = (3, 4), (11, 7)
+    m = pyo.ConcreteModel()
+    m.rolls = pyo.Var([0, 1], within=pyo.Integers, bounds=(0, 12))
+    m.cuts = pyo.Var([0, 1], [0, 1], within=pyo.Integers, bounds=(0, 3))
+    m.good = pyo.Param(initialize=1, mutable=True)
+    m.fits = pyo.Constraint([0, 1], rule=lambda m, j: 3 * m.cuts[0, j] + 4 * m.cuts[1, j] <= 10)
+    m.enough = pyo.Constraint(
+        [0, 1],
+        rule=lambda m, i: m.good * sum(m.rolls[j] * m.cuts[i, j] for j in (0, 1)) >= wanted[i],
+    )
+    m.cost = pyo.Objective(expr=m.rolls[0] + 1.1 * m.rolls[1])
+    results = solve(ro.robustify(m, ro.Box(m.good, 0.9, 1)))
+    patterns = [
+        np.array(p) for p in itertools.product(range(4), repeat=2) if np.dot(p, widths) <= 10
+    ]
+    plans = itertools.product(patterns, patterns, range(13), range(13))
+    best = min(a + 1.1 * b for p, q, a, b in plans if (0.9 * (a * p + b * q) >= wanted).all())
+    assert m.cost() == near(best) and "The optimum is global" in results.solver.message
+
+
 def pumps(demand=3.0):
     """The small pump cannot give the worst demand, so the large one runs at (3.3 / 1.8)²."""
     m = pyo.ConcreteModel()

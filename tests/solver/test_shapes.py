@@ -10,6 +10,8 @@ from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.solver.finite.convexity import Convexity
 from pyomo_robust.solver.finite.relaxation import Relaxation
 from pyomo_robust.solver.finite.shapes import are_defined, shapes
+from pyomo_robust.solver.integer.envelopes import Envelopes
+from pyomo_robust.solver.integer.linear import LinearProgram
 
 UNARY = [abs, *(getattr(pyo, n) for n in "exp log sqrt sin cosh sinh tanh atan asinh asin".split())]
 
@@ -47,6 +49,37 @@ def test_random_expressions(seed):
     assert not ((sag > slack) | is_hole)[:, shape.is_concave & ~shape.is_constant].any()
     assert not np.isnan(a[:, defined]).any()
     assert (shape.is_convex & ~shape.is_concave).sum() >= 8 and 30 <= defined.sum() < 150
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_envelopes_cut_off_no_point(seed):
+    """With x continuous, and y and p whole, each expression's own value must stay feasible."""
+    rng, exact = np.random.default_rng(seed), 0
+    for _ in range(25):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(bounds=(low := rng.choice([-2, 0, 0.5]), low + 3))
+        m.y = pyo.Var(within=pyo.Integers, bounds=(-2, 3))
+        m.p = pyo.Var(within=pyo.Integers, bounds=(1, 40))
+        m.cost = pyo.Objective(expr=random_expression(rng, m, 3) + m.x * m.y + m.x * m.p)
+        program, linear = Relaxation(formulate(m)).program, LinearProgram()
+        if len(program.slots) > 3:  # an abs has become a variable
+            continue
+        for column in zip(program.lower, program.upper, program.is_integer):
+            linear.column(*column)
+        x, other = rng.uniform(program.lower, program.upper, (2, 3))
+        x = np.where(program.is_integer, x.round(), x)
+        with np.errstate(all="ignore"):
+            envelopes = Envelopes(program, linear)
+            envelopes.add_tangents(other)
+            value = program.functions(np.tile(program.at(x), (MANY, 1)))[0, 0]
+        if abs(value) < 1e5:
+            linear.lower[:3] = linear.upper[:3] = x.tolist()
+            least, most = (
+                s * linear.solve(envelopes.outputs[0] * s, 1e9, None).bound for s in (1, -1)
+            )
+            assert least - 1e-3 <= value <= most + 1e-3, m.cost.expr
+            exact += most - least < 1e-2
+    assert exact >= 3
 
 
 @pytest.mark.parametrize(

@@ -132,7 +132,7 @@ class FiniteProgram:
 
 
 def rounded_inward(
-    lower: np.ndarray, upper: np.ndarray, is_integer: np.ndarray
+    lower: np.ndarray | float, upper: np.ndarray | float, is_integer: np.ndarray | bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bounds, with those of the integers whole."""
     return (

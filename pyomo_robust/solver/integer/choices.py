@@ -79,6 +79,11 @@ class Choices:
         upper[self.integers] = np.minimum(high, upper[self.integers])
         return None if (lower > upper).any() else self._tools.propagator.tightened(lower, upper)
 
+    def implied_box(self) -> Box:
+        """The bounds of all variables, as tight as the linear constraints make them."""
+        box = self.program.lower, self.program.upper
+        return self._tools.propagator.implied(*box) or box
+
     def solve(self, start: np.ndarray, box: Box) -> Local:
         """A local solution of the relaxation in a box.
 

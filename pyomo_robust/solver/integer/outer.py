@@ -1,160 +1,145 @@
-"""Outer approximation: tangents make a linear master problem, whose solution is the next choice.
-
-The tangents of a convex function cut off no feasible point, so the master of a convex program
-bounds its cost. Other tangents may be crossed at a price, and the master is only a guide.
-"""
+"""Outer approximation: a linear master problem proposes each choice, and learns from its result."""
 
 from collections.abc import Generator
+from dataclasses import dataclass
+from math import inf
 
-import highspy
 import numpy as np
 from scipy import sparse
 
 from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.solver.finite.ipopt import Local
-from pyomo_robust.solver.finite.program import TIE
 from pyomo_robust.solver.integer.choices import Choices
-from pyomo_robust.status import time_left
+from pyomo_robust.solver.integer.envelopes import Envelopes
+from pyomo_robust.solver.integer.linear import Form, LinearProgram, total
 
-PATIENCE = 12  # choices in a row that are no better, after which a guide is given up
+PATIENCE = 12  # choices in a row that are no better, after which a nonconvex model's is given up
 MOST_REPEATS = 10  # of choices already tried, which rounding can bring back
-MOST_NODES = 2_000  # of a master that is only a guide
-SOLVE_COST, PIVOT_COST = 200_000, 2_000  # in units of effort
+MOST_NODES = 2_000  # of one master of a nonconvex model
+SOLVE_COST, PIVOT_COST = 200_000, 1_000  # in units of effort
 PRICE = 100.0  # of crossing a tangent, in units of its multiplier
-NEGLIGIBLE = 1e-9  # of the largest coefficient of a tangent
+ACTIVE = 1e-9  # the least multiplier of a constraint that counts as active
 
-_STATUS = highspy.HighsModelStatus
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    """A point at which the master takes tangents, with its multipliers if it is Ipopt's."""
+
+    x: np.ndarray
+    multipliers: np.ndarray | None = None
+
+
+class Master:
+    """The linear constraints, and the tangents of the convex ones. It cuts off no feasible point.
+
+    The other constraints are there by their `Envelopes`, which cut off none either. In a `guide`
+    they are there by their tangents instead, which may be crossed at a price.
+    """
+
+    def __init__(self, choices: Choices, lessons: list[Lesson], is_guide: bool) -> None:
+        self.choices, self.program, self.is_guide = choices, choices.program, is_guide
+        self.linear, self.penalties = LinearProgram(), list[Form]()
+        program = self.program
+        for column in zip(
+            *(each.tolist() for each in (*choices.implied_box(), program.is_integer))
+        ):
+            self.linear.column(*column)
+        self.cost = self.linear.column(-inf, inf)  # in the units of `program.scales`
+        constants, slopes = program.linearised(np.zeros(len(program.slots)))
+        for row in np.flatnonzero(program.degrees <= 1).tolist():
+            self._require(row, _form(slopes, row, constants[row]), program.is_equality[row])
+        self.envelopes = None
+        if not (is_guide or choices.convexity.is_convex):
+            self.envelopes = Envelopes(program, self.linear)
+            for row, form in self.envelopes.outputs.items():
+                self._require(row, form, program.is_equality[row])
+        for lesson in lessons:
+            self.learn(lesson)
+
+    def learn(self, lesson: Lesson) -> None:
+        """Add the tangents at a point."""
+        program, convexity = self.program, self.choices.convexity
+        x = self.choices.relaxation.lifted(lesson.x)
+        values, slopes = program.linearised(x)
+        constants, weights = values - slopes @ x, np.zeros(len(values))
+        if self.is_guide and lesson.multipliers is not None:
+            known = lesson.multipliers[: len(values)]
+            weights[: len(known)] = known * program.scales[0]
+        for sign, is_convex, needed in zip((1.0, -1.0), convexity.sides, convexity.needed):
+            wanted = (program.degrees > 1) & needed & (is_convex | (sign * weights > ACTIVE))
+            for row in np.flatnonzero(wanted).tolist():
+                tangent = _form(slopes, row, constants[row]) * sign
+                if not is_convex[row]:
+                    tangent -= (slack := self.linear.column(0.0, inf))
+                    self.penalties.append(slack * (PRICE * abs(weights[row])))
+                self._require(row, tangent)
+        if self.envelopes:
+            self.envelopes.add_tangents(x)
+
+    def exclude(self, choice: np.ndarray) -> None:
+        """Demand that some integer differs from this choice, if all have bounds."""
+        linear, integers = self.linear, self.choices.integers.tolist()
+        moves = []
+        for k, value in zip(integers, choice.tolist()):
+            z, low, high = Form({k: 1.0}), linear.lower[k], linear.upper[k]
+            if value in (low, high):
+                moves.append((z - value) * (1 if value == low else -1))
+            elif high - low < inf and low < value < high:
+                down, up = linear.column(0.0, 1.0, True), linear.column(0.0, 1.0, True)
+                linear.require(z - high + down * (high - value + 1))
+                linear.require(up * (value + 1 - low) + low - z)
+                moves += [down, up]
+            else:
+                return
+        linear.require(total(moves) * -1.0 + 1.0)
+
+    def solve(self) -> tuple[float, np.ndarray | None]:
+        """A lower bound on the master's cost, and its best x if that promises a better design."""
+        choices, unit = self.choices, self.program.scales[0]
+        most_nodes = None if choices.convexity.is_convex else MOST_NODES
+        found = self.linear.solve(
+            total([self.cost, *self.penalties]), choices.cutoff * unit, most_nodes
+        )
+        choices.effort += SOLVE_COST + PIVOT_COST * found.pivots
+        x = None if found.columns is None else np.array(found.columns[: len(self.program.slots)])
+        return found.bound / unit, x
+
+    def _require(self, row: int, form: Form, is_equality: bool = False) -> None:
+        self.linear.require(form if row else form * self.program.scales[0] - self.cost, is_equality)
 
 
 def outer_approximation(
-    choices: Choices, root: Local, budget: float
+    choices: Choices, root: Local, budget: float, is_guide: bool = False
 ) -> Generator[Iteration | str, None, bool]:
-    """Try the choices that the master proposes. True if that shows that none is better."""
-    master, idle, repeats = _Master(choices), 0, 0
-    master.add_tangents(root.x, root.multipliers)
-    while (
-        repeats < MOST_REPEATS and choices.effort < budget and (master.is_valid or idle < PATIENCE)
-    ):
-        cutoff = choices.cutoff
+    """Try the choices that a master proposes. True if it shows that no other choice is better."""
+    lessons, excluded = [Lesson(root.x, root.multipliers)], list[np.ndarray]()
+    master, idle, repeats = None, 0, 0
+    while repeats < MOST_REPEATS and choices.effort < budget:
+        if master is None or master.program is not choices.program:
+            master = Master(choices, lessons, is_guide)
+            for choice in excluded:
+                master.exclude(choice)
+        cutoff, is_convex = choices.cutoff, choices.convexity.is_convex
         bound, x = master.solve()
-        is_closed = master.is_valid and bound >= choices.floor
-        if is_closed or x is None:
-            return is_closed
+        if bound >= choices.floor or x is None:
+            return bound >= choices.floor and not is_guide
         is_repeat = choices.key(x) in choices.tried
-        repeats += is_repeat
         local = yield from choices.attempt(x)
-        if local is not None:
-            master.add_tangents(local.x, local.multipliers)
-        if master.is_valid:
-            master.add_tangents(x)
+        new = [Lesson(x)] + ([] if local is None else [Lesson(local.x, local.multipliers)])
+        lessons += new
+        for lesson in new if master.program is choices.program else ():
+            master.learn(lesson)
         # Ipopt can be wrong to call a choice infeasible, so the tangents get the first word.
-        if is_repeat or not master.is_valid or local is None or local.is_solved:
-            master.exclude(x[choices.integers].round())
-        idle = 0 if choices.cutoff < cutoff else idle + 1
+        if is_repeat or not is_convex or local is None or local.is_solved:
+            excluded.append(x[choices.integers].round())
+            master.exclude(excluded[-1])
+        repeats, idle = repeats + is_repeat, 0 if choices.cutoff < cutoff else idle + 1
+        if idle >= PATIENCE and not is_convex:
+            break
     return False
 
 
-class _Master:
-    """Its columns are the cost, the relaxation's variables, and one for each soft tangent."""
-
-    def __init__(self, choices: Choices) -> None:
-        self.choices = choices
-        self.is_valid = choices.convexity.is_convex
-        self._unit = choices.program.scales[0]  # the first column is the cost times this
-        self._rows: list[tuple[sparse.csr_array, np.ndarray, np.ndarray]] = []  # A, b and prices
-
-    def add_tangents(self, x: np.ndarray, multipliers: np.ndarray | None = None) -> None:
-        """Those of the convex sides, and with multipliers those of the other active ones."""
-        choices, program = self.choices, self.choices.program
-        x, convexity = choices.relaxation.lifted(x), choices.convexity
-        self.is_valid &= convexity.is_convex
-        values, slopes = program.linearised(x)
-        weights = np.zeros(len(values))
-        if multipliers is not None:
-            multipliers = multipliers[: len(values)]
-            weights[: len(multipliers)] = multipliers
-        is_curved = program.degrees > 1
-        for sign, is_convex, needed in zip((1, -1), convexity.sides, convexity.needed):
-            is_soft = ~is_convex & (sign * weights > NEGLIGIBLE)
-            rows = np.flatnonzero(is_curved & needed & (is_convex | is_soft))
-            prices = np.where(is_convex[rows], np.inf, PRICE * np.abs(weights[rows]))
-            self._add(rows, sign * slopes[rows], sign * (slopes[rows] @ x - values[rows]), prices)
-
-    def exclude(self, choice: np.ndarray) -> None:
-        """If each integer is at one of its bounds, demand that at least one leaves it."""
-        program, integers = self.choices.program, self.choices.integers
-        at_upper = choice == program.upper[integers]
-        if (at_upper | (choice == program.lower[integers])).all():
-            row = np.zeros((1, len(program.slots)))
-            row[0, integers] = np.where(at_upper, 1.0, -1.0)
-            limit = row[:, integers] @ choice - 1
-            self._add(np.ones(1), sparse.csr_array(row), limit, np.full(1, np.inf))
-
-    def solve(self) -> tuple[float, np.ndarray | None]:
-        """A lower bound on the master's cost, and the best x that HiGHS found."""
-        highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        if self.is_valid:
-            highs.setOptionValue("mip_rel_gap", TIE)
-        else:
-            highs.setOptionValue("mip_max_nodes", MOST_NODES)
-        if (left := time_left()) is not None:
-            highs.setOptionValue("time_limit", left)
-        highs.passModel(self._model())
-        highs.run()
-        time_left()
-        self.choices.effort += SOLVE_COST + PIVOT_COST * highs.getInfo().simplex_iteration_count
-        if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
-            return np.inf if highs.getModelStatus() == _STATUS.kInfeasible else -np.inf, None
-        x = np.array(highs.getSolution().col_value[1:])[: len(self.choices.program.slots)]
-        is_solved = highs.getModelStatus() == _STATUS.kOptimal
-        return highs.getInfo().mip_dual_bound / self._unit if is_solved else -np.inf, x
-
-    def _add(
-        self, outputs: np.ndarray, slopes: sparse.csr_array, limits: np.ndarray, prices: np.ndarray
-    ) -> None:
-        self._rows.append(self._normalised(outputs, slopes, limits, prices))
-
-    def _normalised(
-        self, outputs: np.ndarray, slopes: sparse.csr_array, limits: np.ndarray, prices: np.ndarray
-    ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-        cost = sparse.csr_array((outputs == 0)[:, None] / -self._unit)
-        matrix = sparse.hstack([cost, slopes], format="csr")
-        sizes = np.sqrt(matrix.power(2).sum(axis=1))
-        keep = np.flatnonzero(np.isfinite(sizes) & np.isfinite(limits))
-        sizes = np.where(sizes[keep] > 0, sizes[keep], 1.0)
-        sizes = np.where(sizes > 1, np.sqrt(sizes), sizes)
-        scaled = sparse.diags_array(1 / sizes) @ matrix[keep]
-        return scaled.tocsr(), limits[keep] / sizes, prices[keep] * sizes * self._unit
-
-    def _model(self) -> highspy.HighsLp:
-        program = self.choices.program
-        count = len(program.slots)
-        constants, slopes = program.linearised(np.zeros(count))
-        blocks = list(self._rows)
-        for sign, needed in ((1, True), (-1, program.is_equality)):
-            rows = np.flatnonzero((program.degrees <= 1) & needed)
-            hard = np.full(len(rows), np.inf)
-            blocks.append(
-                self._normalised(rows, sign * slopes[rows], -sign * constants[rows], hard)
-            )
-        for matrix, _, _ in blocks:
-            matrix.resize((matrix.shape[0], 1 + count))
-        limits, prices = (np.concatenate([block[k] for block in blocks]) for k in (1, 2))
-        soft = np.flatnonzero(np.isfinite(prices))
-        slacks = -sparse.eye_array(len(prices), format="csc")[:, soft]
-        matrix = sparse.hstack([sparse.vstack([b[0] for b in blocks]), slacks], format="csc")
-        model = highspy.HighsLp()
-        model.num_row_, model.num_col_ = matrix.shape
-        model.col_cost_ = np.concatenate([[1.0], np.zeros(count), prices[soft]])
-        model.col_lower_ = np.concatenate([[-np.inf], program.lower, np.zeros(len(soft))])
-        model.col_upper_ = np.concatenate(
-            [[self.choices.cutoff * self._unit], program.upper, np.full(len(soft), np.inf)]
-        )
-        model.row_lower_, model.row_upper_ = np.full(len(limits), -np.inf), limits
-        kinds = highspy.HighsVarType
-        whole = [False, *program.is_integer, *[False] * len(soft)]
-        model.integrality_ = [kinds.kInteger if each else kinds.kContinuous for each in whole]
-        entries = model.a_matrix_
-        entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
-        return model
+def _form(slopes: sparse.csr_array, row: int, constant: float) -> Form:
+    own = slice(slopes.indptr[row], slopes.indptr[row + 1])
+    pairs = zip(slopes.indices[own].tolist(), slopes.data[own].tolist())
+    return Form({k: slope for k, slope in pairs if slope}, float(constant))

@@ -24,12 +24,19 @@ class Propagator:
         self.is_integer = program.is_integer
 
     def tightened(self, lower: np.ndarray, upper: np.ndarray) -> Box | None:
-        """None if the box holds no feasible point.
+        """As `implied`, but a continuous variable keeps its bounds unless they close.
 
-        A continuous variable keeps its bounds unless they close, since Ipopt is slowed by bounds
-        that repeat a constraint.
+        Ipopt is slowed by bounds that repeat a constraint.
         """
-        low, high = lower, upper
+        if (box := self.implied(lower, upper)) is None:
+            return None
+        low, high = box
+        is_held = np.isfinite(low) & (high - low <= CLOSED * np.abs(low))
+        keep = self.is_integer | is_held
+        return np.where(keep, low, lower), np.where(is_held, low, np.where(keep, high, upper))
+
+    def implied(self, low: np.ndarray, high: np.ndarray) -> Box | None:
+        """The bounds that follow from the constraints. None if the box holds no feasible point."""
         for _ in range(MOST_PASSES):
             box = self._pass(low, high)
             if box is None:
@@ -37,9 +44,7 @@ class Propagator:
             if np.array_equal(box[0], low) and np.array_equal(box[1], high):
                 break
             low, high = box
-        is_held = np.isfinite(low) & (high - low <= CLOSED * np.abs(low))
-        keep = self.is_integer | is_held
-        return np.where(keep, low, lower), np.where(is_held, low, np.where(keep, high, upper))
+        return low, high
 
     def _pass(self, low: np.ndarray, high: np.ndarray) -> Box | None:
         rows, columns, factors, count = self.rows, self.columns, self.factors, len(self.limits)

@@ -18,12 +18,13 @@ from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.run import OPTIMAL, Route, Run
 from pyomo_robust.solver.wording import counted
 from pyomo_robust.status import Clock, Condition, Stop
+from pyomo_robust.subsolvers.nonlinear import generic
 
 MOST_TO_LIST = 64  # choices of a nonconvex model, which are then all tried
 BUDGET = 60_000_000  # of effort, which is some seconds
 LEAST_SOLVES = 50  # like the first, that the budget allows however large the model is
 PERSISTENCE = 20  # times the budget, while there is no design, or if the model is convex
-GUIDE_SHARE = 0.5  # of the budget, for outer approximation in a nonconvex model
+MASTER_SHARE, GUIDE_SHARE = 0.5, 0.2  # of the budget, for the two masters of a nonconvex model
 
 Events = Generator[Iteration | str, None, None]
 
@@ -35,6 +36,7 @@ def search_integers(formulation: Formulation, options: Options, clock: Clock) ->
     try:
         yield from search.begin()
         yield from search.complete()
+        yield from search.restart()
         yield from designs.finish()
     except Stop as stop:
         best = designs.best
@@ -57,7 +59,7 @@ class _Search:
         self.choices, self.designs = choices, choices.designs
         self.is_exhausted = self.is_exact = False
         self.root: Local | None = None
-        self.budget = BUDGET
+        self.budget: float = BUDGET
 
     def begin(self, is_brief: bool = False) -> Events:
         """Try the model's own choice, and those that outer approximation proposes."""
@@ -70,31 +72,49 @@ class _Search:
         self.budget = max(BUDGET, LEAST_SOLVES * choices.effort)
         if not np.isnan(program.values[program.slots[integers]]).any():
             yield from choices.attempt(program.start())
-        share = PERSISTENCE if choices.convexity.is_convex and not is_brief else GUIDE_SHARE
+        if is_brief:
+            self.budget *= GUIDE_SHARE
+        share = PERSISTENCE if choices.convexity.is_convex and not is_brief else MASTER_SHARE
         if (yield from outer_approximation(choices, self.root, share * self.budget)):
-            self.is_exhausted = self.is_exact = True
+            self.is_exhausted, self.is_exact = True, self._is_each_choice_convex()
+        elif not (choices.convexity.is_convex or self._is_listable()):
+            budget = choices.effort + GUIDE_SHARE * self.budget
+            yield from outer_approximation(choices, self.root, budget, is_guide=True)
 
     def complete(self) -> Events:
         """Try all choices if they are few, and otherwise branch and bound."""
         choices = self.choices
-        if self.is_exhausted or self.root is None:
+        if self.is_exact or self.root is None:
             return
         program, integers = choices.program, choices.integers
         low, high = program.lower[integers], program.upper[integers]
-        if np.prod(high - low + 1) <= MOST_TO_LIST:
+        if self._is_listable():
             is_convex = self._is_each_choice_convex()
             for choice in product(*map(np.arange, low, high + 1)):
-                for start in [self.root.x] + [program.start()] * (not is_convex):
-                    x = start.copy()
-                    x[integers] = choice
-                    yield from choices.attempt(x)
+                yield from self._from_each_start(np.array(choice), 1 if is_convex else 2)
             self.is_exhausted, self.is_exact = True, self._is_each_choice_convex()
+            return
+        if self.is_exhausted:
             return
         tree = Tree(choices, self.root)
         while tree.waiting and choices.effort < self._allowance():
             yield from tree.dive()
         self.is_exhausted = not tree.waiting
         self.is_exact = self.is_exhausted and choices.convexity.is_convex
+
+    def restart(self) -> Events:
+        """The best choice may have several local optima, so try it from other starts."""
+        best = self.designs.best
+        if best.solution and not self.is_exact:
+            yield from self._from_each_start(best.point[self.choices.integers], 3)
+
+    def _from_each_start(self, choice: np.ndarray, count: int) -> Events:
+        choices, program = self.choices, self.choices.program
+        assert self.root
+        for start in [self.root.x, program.start(), generic(program.lower, program.upper)][:count]:
+            x = start.copy()
+            x[choices.integers] = choice
+            yield from choices.attempt(x)
 
     def ending(self) -> Run:
         best, choices = self.designs.best, self.choices
@@ -124,6 +144,12 @@ class _Search:
                 f"whether there is one. {remedy}"
             )
         return Run(designs.formulation, condition, message)
+
+    def _is_listable(self) -> bool:
+        program = self.choices.program
+        return bool(
+            np.prod((program.upper - program.lower + 1)[program.is_integer]) <= MOST_TO_LIST
+        )
 
     def _allowance(self) -> float:
         is_settled = self.designs.best.solution and not self.choices.convexity.is_convex
