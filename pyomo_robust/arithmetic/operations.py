@@ -24,7 +24,7 @@ def value(name: str, arguments: list[TaylorModel], constant: np.ndarray) -> Tayl
     if name == "pow":
         return series.power(a, constant)
     if name == "hypot":
-        return series.power((a * a).shifted(constant), series.HALF)
+        return series.hypot(a, constant)
     return series.sinhc(a) if name == "sinhc" else series.FUNCTIONS[name](a)
 
 
@@ -40,7 +40,7 @@ def derivatives(
     if name == "pow":
         slope = series.power(a, directed.add(constant, -series.ONE)).scaled(constant)
     elif name == "hypot":
-        slope = a * series.power((a * a).shifted(constant), -series.HALF)
+        slope = series.hypot_slope(a, constant, result)
     elif name == "sinhc":
         slope = series.sinhc(a, 1)
     else:

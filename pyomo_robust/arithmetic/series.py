@@ -161,6 +161,27 @@ def _sign(a: TaylorModel) -> TaylorModel:
     return replace(TaylorModel.constant(a.space, iv.point(known[1])), tail=tail, range=known)
 
 
+def hypot(a: TaylorModel, c: np.ndarray) -> TaylorModel:
+    """√(a² + c). Away from the bend that is |a| + c / (|a| + √(a² + c)), with a tiny second term."""
+    root, size = power((a * a).shifted(c), HALF), a.scaled(_signs(a))
+    root = root.within(elementary.VALUES["sqrt"](iv.add(iv.square(a.range), c)))
+    return _better(root, size + reciprocal(size + root).scaled(c))
+
+
+def hypot_slope(a: TaylorModel, c: np.ndarray, root: TaylorModel) -> TaylorModel:
+    """a / root, for that root. Away from the bend it is ± (1 - c / (root (|a| + root)))."""
+    signs = _signs(a)
+    rest = reciprocal(root * (a.scaled(signs) + root)).scaled(c)
+    return _better(quotient(a, root), (-rest).shifted(ONE).scaled(signs))
+
+
+def _better(first: TaylorModel, second: TaylorModel) -> TaylorModel:
+    """The model with the smaller error, of two for one function. The first is changed."""
+    places = np.flatnonzero(~(first.error <= second.error) & np.isfinite(second.error))
+    first.store(places, second[places].within(first.range[:, places]))
+    return first
+
+
 def _tanh(a: TaylorModel) -> TaylorModel:
     signs = _signs(a)  # they keep the exponential small
     return reciprocal(exp(a.scaled(-2 * signs)).shifted(ONE)).scaled(2 * signs).shifted(-signs)

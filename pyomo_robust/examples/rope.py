@@ -5,7 +5,8 @@ hang from one another by springs. The top one is pushed sideways with an acceler
 constant on each of ten seconds. At the end, the bottom one must have covered 5 m and move at no
 more than 1 m/s, for the least Σu².
 
-Run it with `python -m pyomo_robust.examples.rope`.
+Run it with `python -m pyomo_robust.examples.rope`. With `--prove` it also proves that both limits
+hold for all stiffnesses, which the paper leaves a conjecture.
 """
 
 import argparse
@@ -248,12 +249,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Steer a rope whose springs are uncertain.")
     parser.add_argument("--lambda-bar", type=float, help="a curvature bound (default: none needed)")
     parser.add_argument("--elements", type=int, default=20, help="finite elements (default: 20)")
+    parser.add_argument("--mass", type=float, help="of each of the ten points (default: 1)")
+    parser.add_argument("--prove", action="store_true", help="take the time to prove both limits")
     options = parser.parse_args(arguments)
     try:
-        m = build(elements=options.elements, lambda_bar=options.lambda_bar)
+        m = build(elements=options.elements, mass=options.mass, lambda_bar=options.lambda_bar)
     except ValueError as error:
         parser.error(str(error))
-    results = pyo.SolverFactory("scbp").solve(m, tee=True)
+    guarantee = "proved" if options.prove else "auto"
+    results = pyo.SolverFactory("scbp").solve(m, tee=True, guarantee=guarantee)
     if not pyo.check_optimal_termination(results):
         raise SystemExit(f"The rope was not solved: {results.solver.message}")
     print(f"\nRobust cost: {pyo.value(m.cost):.7f}")

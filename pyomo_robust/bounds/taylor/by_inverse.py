@@ -24,6 +24,7 @@ MAX_ENTRIES = 25_000_000  # of any dense matrix
 MAX_SWEEPS = 250
 GROWTH = 1.002  # of each sweep, so that the radius ends strictly above what it leads to
 HOPELESS = 1e4  # a radius this many times the room will not settle
+THIN = 0.02  # of how far the inputs move
 
 
 def work(equations: Equations, rows: int = 0) -> float:
@@ -81,6 +82,7 @@ class ByInverse:
         self.XB = np.ascontiguousarray((self.B.T.middle @ X.T).T)
         self.G = equations.C_y.middle @ self.XB
         self.G_size = np.abs(self.G)
+        self.is_too_wide = False  # even a thin tube fails, so no order will do on this patch
 
     def _times(self, sizes: np.ndarray, x: np.ndarray) -> np.ndarray:
         return iv.above(sizes @ x, self.steps)
@@ -118,6 +120,8 @@ class ByInverse:
             radius = iv.above(radii.sum(axis=1), 1)
             if (radius < room).all():
                 break
+            is_thin = (room <= THIN * inputs.spread() + 2 * least)[equations.deciding].all()
+            self.is_too_wide = bool(is_thin and np.isnan(radius).any())
             room = np.maximum(room, 1.3 * radius + least)
         else:
             return None

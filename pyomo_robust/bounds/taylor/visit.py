@@ -165,6 +165,13 @@ class Visit:
                     None if blame is None else (blame / self.errors[self.is_open, None]).sum(axis=0)
                 )
                 self.weights = side_weights(self.equations.elements, theorems.found, shares)
+            if (
+                not found
+                and theorems.inverse
+                and theorems.inverse.is_too_wide
+                and order >= FIRST_ORDER
+            ):
+                return
             is_smooth, theorems.found = theorems.found.is_smooth, None
             del phi, found
             order = self._next_order(expansion, before, is_smooth) if self.is_open.any() else None
@@ -214,13 +221,8 @@ class Visit:
         if decay > SLOW_DECAY or not is_smooth:
             return None
         if not np.isfinite(errors).all():
-            return (
-                order + 2
-                if order <= FIRST_ORDER
-                and decay > 0.15
-                and self._work(expansion, order + 2) < CHEAP_ORDER * 4
-                else None
-            )
+            is_cheap = self._work(expansion, order + 3) <= 3 * self._work(expansion, order + 1)
+            return order + 3 if order <= FIRST_ORDER and is_cheap else None
         # Rows that a patch about their maximiser would close are not worth a far higher order.
         steps = np.log(2 * errors / self.room[self.is_open]).max() / -np.log(decay)
         wanted = order + int(np.clip(np.ceil(np.nan_to_num(steps, nan=99.0)), 1, 99))
