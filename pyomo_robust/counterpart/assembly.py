@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_robust.counterpart.cases import Cases, spell_out
+from pyomo_robust.counterpart.cases import SpelledOut, spell_out
 from pyomo_robust.counterpart.coefficients import coefficients
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, NotConic, Terms
+from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Monomials, NotConic
 from pyomo_robust.counterpart.restrictions import is_conic
 from pyomo_robust.counterpart.support import add_support
 from pyomo_robust.formulation.problem import Formulation
@@ -24,7 +24,7 @@ class Counterpart:
     """
 
     program: ConicProgram
-    cases: Cases
+    cases: SpelledOut
 
 
 def assemble(formulation: Formulation) -> Counterpart:
@@ -77,7 +77,7 @@ def _check_convex(program: ConicProgram, count: int) -> None:
     for row in np.unique(terms.row[(terms.second != ONE) & (terms.row < count)]):
         time_left()
         low, high = np.searchsorted(terms.row, [row, row + 1])
-        own = Terms(*(part[low:high] for part in terms))
+        own = Monomials(*(part[low:high] for part in terms))
         if program.kinds[row] == Kind.EQUALITY:
             raise NotConic
         if program.kinds[row] == Kind.INEQUALITY and _is_cone(own, program.lower):
@@ -91,7 +91,7 @@ def _check_convex(program: ConicProgram, count: int) -> None:
             raise NotConic
 
 
-def _is_cone(terms: Terms, lower: np.ndarray) -> bool:
+def _is_cone(terms: Monomials, lower: np.ndarray) -> bool:
     heads = terms.first[terms.factor < 0]
     is_diagonal = bool((terms.first == terms.second).all())
     return is_diagonal and len(heads) == 1 and heads[0] != ONE and lower[heads[0]] >= 0

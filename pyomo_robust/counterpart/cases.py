@@ -4,12 +4,13 @@ A *case* is a row on a piece. A *place* is a piece, or the nominal point. Every 
 slots for its parameters and for the states that its cases need, so that one evaluation serves all.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pyomo.core.base import Var
 from pyomo.core.expr import is_fixed, value
+from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
 from pyomo_robust.counterpart.conic import NotConic, matches
@@ -22,7 +23,7 @@ MOST_ROWS = 5_000_000  # cases and copies of equations
 
 
 @dataclass(frozen=True, eq=False)
-class Cases:
+class SpelledOut:
     """`rows` has an output for each case, and `equations` one for each slot in `states`.
 
     At `values` all variables are 0 and all unit coordinates too. The slots `params` move by
@@ -44,7 +45,7 @@ class Cases:
     regions: list[Region]
 
 
-def spell_out(formulation: Formulation) -> Cases:
+def spell_out(formulation: Formulation) -> SpelledOut:
     """The cases of a formulation."""
     sets: dict[int, list[int]] = {}
     for k, row in enumerate(formulation.rows):
@@ -79,7 +80,7 @@ class _Places:
         self.centers: list[np.ndarray] = []
         self.stretches: list[np.ndarray] = []
         self.regions: list[Region] = []
-        self.ties: list[tuple[Any, Any]] = []
+        self.ties: list[tuple[NumericValue, NumericValue]] = []
         self._slots: dict[int, np.ndarray] = {}
 
     def add(self, piece: Piece | None, rows: np.ndarray, needed: np.ndarray) -> None:
@@ -98,7 +99,12 @@ class _Places:
         if piece.shift is not None and piece.stretch is not None:
             self._tie(piece.params, piece.shift, piece.stretch)
 
-    def _tie(self, params: Any, shifts: Any, stretches: Any) -> None:
+    def _tie(
+        self,
+        params: Sequence[NumericValue],
+        shifts: Sequence[NumericValue],
+        stretches: Sequence[NumericValue],
+    ) -> None:
         """Where w = shift(x) + stretch(x) ŵ, make w a state, and ŵ the parameter."""
         slots, center = self.params[-1].copy(), self.centers[-1].copy()
         first, tied = len(self.formulation.equations) + len(self.ties), []
@@ -116,7 +122,7 @@ class _Places:
         self.states[-1] = np.r_[self.states[-1], tied].astype(int)
         self.equations[-1] = np.r_[self.equations[-1], first + np.arange(len(tied))]
 
-    def finish(self) -> Cases:
+    def finish(self) -> SpelledOut:
         formulation = self.formulation
         equations = formulation.equation_program + self.walker.compile(self.ties)
         size = len(self.walker.leaves)
@@ -131,7 +137,7 @@ class _Places:
         values[decisions] = 0
         matrix = _diagonal(self.regions, np.concatenate([[], *self.stretches]))
         moving = np.flatnonzero(np.diff(matrix.indptr))
-        return Cases(
+        return SpelledOut(
             rows=_copies(formulation.row_program, row_source, row_place, keys, size),
             row_source=row_source,
             row_place=row_place,

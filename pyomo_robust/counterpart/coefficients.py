@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyomo_robust.counterpart.cases import Cases
-from pyomo_robust.counterpart.conic import ONE, NotConic, Terms, joined, terms_of
+from pyomo_robust.counterpart.cases import SpelledOut
+from pyomo_robust.counterpart.conic import ONE, Monomials, NotConic, joined, terms_of
 from pyomo_robust.counterpart.support import Slopes
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.functions import Functions
@@ -26,12 +26,12 @@ class Coefficients:
     `cancelled` is the size of the numbers in each constant.
     """
 
-    terms: Terms
+    terms: Monomials
     slopes: Slopes
     cancelled: np.ndarray
 
 
-def coefficients(cases: Cases) -> Coefficients:
+def coefficients(cases: SpelledOut) -> Coefficients:
     """Read them off the Taylor expansion at 0, which for such polynomials is exact."""
     program, size, count = cases.rows + cases.equations, len(cases.values), cases.rows.size
     role = _roles(cases)
@@ -57,7 +57,7 @@ def coefficients(cases: Cases) -> Coefficients:
     if len(quadratic.row) + 2 * len(mixed.row) < len(curved.row) or (quadratic.row >= count).any():
         raise NotConic
 
-    def columns(terms: Terms) -> Terms:
+    def columns(terms: Monomials) -> Monomials:
         return terms._replace(first=index[terms.first])
 
     is_direct = role[linear.first] == _PARAMETER
@@ -74,7 +74,7 @@ def coefficients(cases: Cases) -> Coefficients:
     )
 
 
-def _roles(cases: Cases) -> np.ndarray:
+def _roles(cases: SpelledOut) -> np.ndarray:
     role = np.full(len(cases.values), _CONSTANT)
     role[cases.decisions] = role[cases.states] = _CERTAIN
     role[cases.params] = _PARAMETER
@@ -84,7 +84,7 @@ def _roles(cases: Cases) -> np.ndarray:
     return role
 
 
-def _adjoints(cases: Cases, linear: Terms, F_y: Terms) -> sparse.csr_array:
+def _adjoints(cases: SpelledOut, linear: Monomials, F_y: Monomials) -> sparse.csr_array:
     """F_y h_y⁻¹, with a row for each case and a column for each equation."""
     count, n, start = cases.rows.size, len(cases.states), 1 + len(cases.decisions)
     found = []
@@ -129,7 +129,7 @@ class _Transposed:
         return self.lu.solve(sides / self.scales[1], "T") / self.scales[0]
 
 
-def _slopes(cases: Cases, direct: Terms, adjoints: sparse.csr_array) -> Slopes:
+def _slopes(cases: SpelledOut, direct: Monomials, adjoints: sparse.csr_array) -> Slopes:
     """(F_w − F_y h_y⁻¹ h_w) · matrix. In `direct`, `first` is a parameter and `second` a column."""
     count, width = cases.rows.size, 1 + len(cases.decisions) + len(cases.states)
     pairs, pair = np.unique(direct.first * width + direct.second, return_inverse=True)

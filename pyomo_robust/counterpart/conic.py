@@ -23,7 +23,7 @@ class Kind(IntEnum):
     CONE = 3
 
 
-class Terms(NamedTuple):
+class Monomials(NamedTuple):
     """Row `row[k]` has the term `factor[k] · x[first[k]] · x[second[k]]`.
 
     A linear term has `second` ONE, and a constant has both.
@@ -34,21 +34,21 @@ class Terms(NamedTuple):
     second: np.ndarray
     factor: np.ndarray
 
-    def where(self, mask: np.ndarray) -> "Terms":
+    def where(self, mask: np.ndarray) -> "Monomials":
         """Some of the terms."""
         chosen = mask.nonzero()[0] if mask.dtype == bool else mask
-        return Terms(*[part[chosen] for part in self])
+        return Monomials(*[part[chosen] for part in self])
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The value of each term."""
         return self.factor * x[self.first] * x[self.second]
 
-    def merged(self) -> "Terms":
+    def merged(self) -> "Monomials":
         """The same sums with like terms added up, in the order of the rows."""
         if not len(self.row):
             return self
         ends = np.maximum(self.first, self.second), np.minimum(self.first, self.second)
-        terms = Terms(self.row, *ends, self.factor).where(np.lexsort((*ends[::-1], self.row)))
+        terms = Monomials(self.row, *ends, self.factor).where(np.lexsort((*ends[::-1], self.row)))
         differs = [index[1:] != index[:-1] for index in terms[:3]]
         starts = np.concatenate([[True], differs[0] | differs[1] | differs[2]]).nonzero()[0]
         totals = np.add.reduceat(terms.factor, starts)
@@ -57,19 +57,21 @@ class Terms(NamedTuple):
         return terms.where(starts)._replace(factor=totals).where(real)
 
 
-def terms_of(row: ArrayLike, first: ArrayLike, factor: ArrayLike, second: ArrayLike = ONE) -> Terms:
+def terms_of(
+    row: ArrayLike, first: ArrayLike, factor: ArrayLike, second: ArrayLike = ONE
+) -> Monomials:
     """Terms from arrays or single numbers."""
     shape = np.broadcast(row, first, second, factor).shape
     indices = (np.full(shape, index, dtype=int) for index in (row, first, second))
-    return Terms(*(part.ravel() for part in (*indices, np.full(shape, factor, dtype=float))))
+    return Monomials(*(part.ravel() for part in (*indices, np.full(shape, factor, dtype=float))))
 
 
 _NO_TERMS = terms_of([], [], [])
 
 
-def joined(parts: list[Terms]) -> Terms:
+def joined(parts: list[Monomials]) -> Monomials:
     """All these terms."""
-    return Terms(*map(np.concatenate, zip(_NO_TERMS, *parts)))
+    return Monomials(*map(np.concatenate, zip(_NO_TERMS, *parts)))
 
 
 def matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +84,7 @@ def matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 class ConicProgram:
-    """Columns with bounds, and rows that are sums of `Terms`. Both come in named batches."""
+    """Columns with bounds, and rows that are sums of `Monomials`. Both come in named batches."""
 
     def __init__(self) -> None:
         self.width, self.height = 1, 0
@@ -90,7 +92,7 @@ class ConicProgram:
         self.row_names: list[tuple[str, np.ndarray]] = []
         self._lower, self._upper, self._integer = [np.ones(1)], [np.ones(1)], [np.zeros(1, bool)]
         self._kinds = [np.zeros(0, int)]
-        self._terms: list[Terms] = []
+        self._terms: list[Monomials] = []
         self._cancelled = [np.zeros(0)]
         self._is_merged = False
 
@@ -128,7 +130,7 @@ class ConicProgram:
         self._is_merged = False
 
     @property
-    def terms(self) -> Terms:
+    def terms(self) -> Monomials:
         """All terms, merged."""
         if not self._is_merged:
             self._terms, self._is_merged = [joined(self._terms).merged()], True
@@ -159,7 +161,7 @@ class ConicProgram:
         """For each row, the size of the numbers that were added up to its constant, if known."""
         return _whole(self._cancelled)
 
-    def changed(self, terms: Terms | None = None, **arrays: np.ndarray) -> "ConicProgram":
+    def changed(self, terms: Monomials | None = None, **arrays: np.ndarray) -> "ConicProgram":
         """A copy, with other `terms`, `lower`, `upper`, `integer`, `kinds` or `cancelled`."""
         other = copy(self)
         other.__dict__ = {name: copy(part) for name, part in self.__dict__.items()}

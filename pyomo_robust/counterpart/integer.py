@@ -11,15 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_robust.counterpart.certificate import failing
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms
-from pyomo_robust.counterpart.solving import GAP, Runner, Solution, cost_of
+from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Monomials
+from pyomo_robust.counterpart.solving import GAP, ProgramSolution, Runner, cost_of
 
 _MOST_SEARCHES = 100
 
 
 def solve_integer(
     program: ConicProgram, limits: np.ndarray, search: Runner, finish: Runner
-) -> Solution:
+) -> ProgramSolution:
     """`search` takes integers, and `finish` need not. `limits` are the rows of the constraints."""
     waiting, best, lowest = [program], None, math.inf
     for _ in range(_MOST_SEARCHES):
@@ -38,22 +38,22 @@ def solve_integer(
         elif found.status != "infeasible":
             return found
         if not waiting:
-            return best or Solution("infeasible", found.message, found.posed)
+            return best or ProgramSolution("infeasible", found.message, found.posed)
     message = (
         f"{search.subsolver.name} keeps finding points that fail once their integers are rounded. "
         "Reduce the largest coefficients of the integer decisions."
     )
-    return Solution("failed", message, found.posed)
+    return ProgramSolution("failed", message, found.posed)
 
 
 def _finished(
-    program: ConicProgram, limits: np.ndarray, found: Solution, finish: Runner
-) -> Solution:
+    program: ConicProgram, limits: np.ndarray, found: ProgramSolution, finish: Runner
+) -> ProgramSolution:
     """The best point with these integers, if it is feasible."""
     integer, terms = program.integer, program.terms
     factors = np.where(integer, np.round(found.x), 1.0)
     first, second = (np.where(integer[c], ONE, c) for c in (terms.first, terms.second))
-    fixed = Terms(terms.row, first, second, terms.at(factors))
+    fixed = Monomials(terms.row, first, second, terms.at(factors))
     constants = program.sums(abs(fixed.factor) * ((first == ONE) & (second == ONE)))
     rest = program.changed(fixed, integer=integer & False, cancelled=program.cancelled + constants)
     point = finish.solve_feasibly(rest, limits)
@@ -64,7 +64,7 @@ def _finished(
             x = np.where(integer, factors, candidate.x) + 0.0
             if not failing(program, x, np.where(integer, abs(x), candidate.units)).any():
                 return replace(found, x=x)
-    return Solution("infeasible", point.message)
+    return ProgramSolution("infeasible", point.message)
 
 
 def _split(node: ConicProgram, x: np.ndarray, is_feasible: bool) -> list[ConicProgram]:

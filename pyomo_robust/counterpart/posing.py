@@ -3,12 +3,12 @@
 import math
 import time
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pyomo.core.base import ConcreteModel, Objective
 
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms, joined, terms_of
+from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Monomials, joined, terms_of
 from pyomo_robust.counterpart.writer import Written, write
 from pyomo_robust.status import Stop
 from pyomo_robust.subsolvers import Subsolver
@@ -25,7 +25,11 @@ _REDUCED = {f"reduced_{name}": 1e-8 for name in _TOLERANCES}
 _CLARABEL = (_REDUCED, {**_REDUCED, **dict.fromkeys(_TOLERANCES, 1e-8)})
 
 
-class Reply(NamedTuple):
+# The first columns, second columns and factors of some monomials.
+Listed = tuple[list[int], list[int], list[float]]
+
+
+class ScaledSolution(NamedTuple):
     """The values of `Posed.columns` and the multipliers of `Posed.rows`, if the solver has them."""
 
     status: Status
@@ -48,12 +52,12 @@ class Posed:
         self._x: list[float] = []
 
     @property
-    def model(self) -> Any:
+    def model(self) -> ConcreteModel:
         """The Pyomo model, with the solution if there is one. It is written when first needed."""
         return self._written[0]
 
     @cached_property
-    def _written(self) -> tuple[Any, Written]:
+    def _written(self) -> tuple[ConcreteModel, Written]:
         model = ConcreteModel("counterpart")
         written = write(self._program, model)
         model.objective = Objective(expr=written.rows[self.goal])
@@ -61,10 +65,10 @@ class Posed:
             written.columns[column].set_value(number, skip_validation=True)
         return model, written
 
-    def solve(self, subsolver: Subsolver, deadline: float) -> Reply:
+    def solve(self, subsolver: Subsolver, deadline: float) -> ScaledSolution:
         """Solve it, once. Whatever goes wrong comes back as a status and a message."""
         if not len(self._program.terms.row):
-            return Reply("optimal", "Nothing is left to solve.", [], [])
+            return ScaledSolution("optimal", "Nothing is left to solve.", [], [])
         is_embedded = subsolver.name == "clarabel" and isinstance(subsolver.solver, Clarabel)
         if not is_embedded or self._program.integer.any():
             return self._solve_model(subsolver, deadline)
@@ -73,32 +77,32 @@ class Posed:
         except Stop:
             raise
         except Exception as error:
-            return Reply("failed", f"{subsolver.name}: {error}")
+            return ScaledSolution("failed", f"{subsolver.name}: {error}")
 
-    def _solve_model(self, subsolver: Subsolver, deadline: float) -> Reply:
+    def _solve_model(self, subsolver: Subsolver, deadline: float) -> ScaledSolution:
         model, written = self._written
         left = None if math.isinf(deadline) else deadline - time.perf_counter()
         outcome = subsolver.solve(model, left)
         if not outcome.usable:
-            return Reply(outcome.status, outcome.message)
+            return ScaledSolution(outcome.status, outcome.message)
         x = [written.columns[column].value or 0.0 for column in self.columns]
         if outcome.duals is None or self._program.integer.any():
-            return Reply(outcome.status, outcome.message, x)
+            return ScaledSolution(outcome.status, outcome.message, x)
         multipliers = [-outcome.duals[written.rows[row]] for row in self.rows]
-        return Reply(outcome.status, outcome.message, x, multipliers)
+        return ScaledSolution(outcome.status, outcome.message, x, multipliers)
 
-    def _solve_arrays(self, given: dict[str, Any], deadline: float) -> Reply:
+    def _solve_arrays(self, given: dict[str, object], deadline: float) -> ScaledSolution:
         table = _table(self._program, np.r_[self.goal, self.rows], self.columns)
         for options in _CLARABEL:
             if time.perf_counter() >= deadline:
-                return Reply("time_limit", "No time was left for clarabel.")
+                return ScaledSolution("time_limit", "No time was left for clarabel.")
             status, message, x, multipliers = solve_table(table, {**options, **given}, deadline)
             if status != "failed":
                 break
         if status not in ("optimal", "inaccurate"):
-            return Reply(status, message)
+            return ScaledSolution(status, message)
         self._x = x
-        return Reply("optimal", message, x, multipliers[1 : 1 + len(self.rows)])
+        return ScaledSolution("optimal", message, x, multipliers[1 : 1 + len(self.rows)])
 
 
 def _table(program: ConicProgram, rows: np.ndarray, columns: np.ndarray) -> Table:
@@ -123,7 +127,7 @@ def _table(program: ConicProgram, rows: np.ndarray, columns: np.ndarray) -> Tabl
     return Table(linear.row, linear.first, linear.factor, constants, equality, curved, nonnegative)
 
 
-def _bounds(program: ConicProgram, columns: np.ndarray, start: int) -> tuple[Terms, np.ndarray]:
+def _bounds(program: ConicProgram, columns: np.ndarray, start: int) -> tuple[Monomials, np.ndarray]:
     """Rows from `start` on for the finite bounds, and a mask of those that are equalities."""
     lower, upper = program.lower[columns], program.upper[columns]
     is_fixed = lower == upper
@@ -133,12 +137,16 @@ def _bounds(program: ConicProgram, columns: np.ndarray, start: int) -> tuple[Ter
     return joined(terms), is_fixed[which]
 
 
-def _of_row(terms: Terms, row: int) -> list[list[Any]]:
+def _of_row(terms: Monomials, row: int) -> Listed:
     low, high = terms.row.searchsorted([row, row + 1])
-    return [part[low:high].tolist() for part in (terms.first, terms.second, terms.factor)]
+    return (
+        terms.first[low:high].tolist(),
+        terms.second[low:high].tolist(),
+        terms.factor[low:high].tolist(),
+    )
 
 
-def _quadratic(constant: float, linear: list[list[Any]], products: list[list[Any]]) -> Quadratic:
+def _quadratic(constant: float, linear: Listed, products: Listed) -> Quadratic:
     (columns, _, slopes), (larger, smaller, factors) = linear, products
     pairs = zip(smaller, larger)
     return Quadratic(float(constant), dict(zip(columns, slopes)), dict(zip(pairs, factors)))

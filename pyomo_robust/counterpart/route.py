@@ -3,9 +3,10 @@
 import math
 import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, NotConic
 from pyomo_robust.errors import RobustModelError, names
@@ -13,12 +14,13 @@ from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.tape import Group, Program
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.subsolvers import Subsolver, choose, choose_integer
+from pyomo_robust.subsolvers.external import PyomoSolver
 from pyomo_robust.subsolvers.outcome import Status
 
 if TYPE_CHECKING:
     from pyomo_robust.counterpart.assembly import Counterpart
     from pyomo_robust.counterpart.posing import Posed
-    from pyomo_robust.counterpart.solving import Solution
+    from pyomo_robust.counterpart.solving import ProgramSolution
 
 # Words in the name or class of a solver.
 _CONIC = ("clarabel", "gurobi", "scip", "cplex", "mosek", "xpress", "copt")
@@ -51,13 +53,15 @@ class Direct:
     posed: "Posed | None"
 
     @property
-    def model(self) -> Any:
+    def model(self) -> BlockData | None:
         """The scaled counterpart as a solved Pyomo model, which is written when first read."""
         return None if self.posed is None else self.posed.model
 
 
 def solve_directly(
-    formulation: Formulation, subsolver: Any = None, time_limit: float | None = None
+    formulation: Formulation,
+    subsolver: str | PyomoSolver | None = None,
+    time_limit: float | None = None,
 ) -> Direct | None:
     """Solve the exact counterpart, without touching the user's model.
 
@@ -115,7 +119,9 @@ def _is_among(solver: Subsolver, words: tuple[str, ...]) -> bool:
     return any(word in description for word in words)
 
 
-def _solver(formulation: Formulation, program: ConicProgram, option: Any) -> Subsolver | None:
+def _solver(
+    formulation: Formulation, program: ConicProgram, option: str | PyomoSolver | None
+) -> Subsolver | None:
     named = choose("clarabel" if option is None else option)
     unfit = _is_curved(program) and _is_among(named, _LINEAR)
     if not program.integer.any():
@@ -131,7 +137,7 @@ def _solver(formulation: Formulation, program: ConicProgram, option: Any) -> Sub
 
 
 def _direct(
-    formulation: Formulation, counterpart: "Counterpart", solution: "Solution", solver: str
+    formulation: Formulation, counterpart: "Counterpart", solution: "ProgramSolution", solver: str
 ) -> Direct:
     program, cases, count = counterpart.program, counterpart.cases, len(formulation.decisions)
     x, chi, mu = np.full(count, np.nan), None, None

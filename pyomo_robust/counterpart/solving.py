@@ -23,7 +23,7 @@ _PREFERENCE = ("unbounded", "infeasible", "inaccurate", "failed")
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class ProgramSolution:
     """`x` has all columns, and `multipliers` all rows, in the program's own units.
 
     `units` are those in which the solver saw the columns.
@@ -49,13 +49,14 @@ class Runner:
     subsolver: Subsolver
     deadline: float
 
-    def solve(self, program: ConicProgram) -> Solution:
+    def solve(self, program: ConicProgram) -> ProgramSolution:
         """Minimise the free row. Integers come back as the solver left them."""
         program, conflict = _without_constants(program)
         if conflict:
-            return Solution("infeasible", conflict)
+            return ProgramSolution("infeasible", conflict)
         # The data can mislead as to the units, so anything short of an optimum gets another try.
-        tries, guesses = [], []
+        tries: list[ProgramSolution] = []
+        guesses: list[np.ndarray] = []
         for units in first_guesses(program):
             solution = self._rescaling(program, units)
             if solution.status == "optimal" and self._is_beaten(program, solution, guesses):
@@ -74,7 +75,7 @@ class Runner:
             return solution if aimless.usable else aimless
         return solution
 
-    def solve_feasibly(self, program: ConicProgram, rows: np.ndarray) -> Solution:
+    def solve_feasibly(self, program: ConicProgram, rows: np.ndarray) -> ProgramSolution:
         """The same, with a margin in these inequalities if their size makes rounding count."""
         solution = self.solve(program)
         if not solution.usable:
@@ -90,7 +91,7 @@ class Runner:
         return other if other.status == "optimal" else solution
 
     def _is_beaten(
-        self, program: ConicProgram, solution: Solution, guesses: list[np.ndarray]
+        self, program: ConicProgram, solution: ProgramSolution, guesses: list[np.ndarray]
     ) -> bool:
         """Whether units that gave no optimum give a better point, once the cost has a floor."""
         if not guesses:
@@ -109,7 +110,7 @@ class Runner:
         ours, size = cost_of(program, solution.x)
         return cost_of(program, other.x)[0] < ours - GAP * max(size, depth)
 
-    def _rescaling(self, program: ConicProgram, units: np.ndarray) -> Solution:
+    def _rescaling(self, program: ConicProgram, units: np.ndarray) -> ProgramSolution:
         """Solve until the solution fits the units that it was found in, and passes the checks."""
         for _ in range(_SOLVES):
             solution = self._once(program, units)
@@ -127,12 +128,12 @@ class Runner:
             units = balanced(program, anchors)
         return replace(solution, status="inaccurate")
 
-    def _once(self, program: ConicProgram, units: np.ndarray) -> Solution:
+    def _once(self, program: ConicProgram, units: np.ndarray) -> ProgramSolution:
         small, rows = scaled(program, units)
         posed = Posed(small)
         reply = posed.solve(self.subsolver, self.deadline)
         if reply.x is None:
-            return Solution(reply.status, reply.message, posed)
+            return ProgramSolution(reply.status, reply.message, posed)
         x = np.r_[1.0, np.zeros(program.width - 1)]
         x[posed.columns] = reply.x
         multipliers = None
@@ -141,7 +142,7 @@ class Runner:
             each[posed.rows] = reply.multipliers
             multipliers = (each * rows[posed.goal] / rows)[: program.height]
         x = np.clip(x * units, program.lower, program.upper)
-        return Solution(reply.status, reply.message, posed, x, multipliers, units)
+        return ProgramSolution(reply.status, reply.message, posed, x, multipliers, units)
 
 
 def cost_of(program: ConicProgram, x: np.ndarray) -> tuple[float, float]:

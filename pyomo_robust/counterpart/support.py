@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Terms, joined, terms_of
+from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Monomials, joined, terms_of
 from pyomo_robust.counterpart.restrictions import Restriction, restrictions
 from pyomo_robust.geometry.region import Region
 from pyomo_robust.status import time_left
@@ -66,7 +66,7 @@ class _Support:
     def __init__(self, program: ConicProgram, size: int) -> None:
         self.program, self.size = program, size
         self.ball = np.full(size, -1)  # for each coordinate, a label of its ball
-        self.slopes: list[Terms] = []
+        self.slopes: list[Monomials] = []
         # For the coordinates under a budget Σ |mₖtₖ| ≤ 1: its label and |mₖ|.
         self.budget, self.weight = np.full(size, -1), np.zeros(size)
 
@@ -145,7 +145,7 @@ class _Support:
         program.add(targets[under], nu[which], -self.weight[coordinates[under]])
         return targets
 
-    def _magnitudes(self, a: Terms, count: int) -> Terms:
+    def _magnitudes(self, a: Monomials, count: int) -> Monomials:
         """Terms that bound |a| for each entry. A new column is used only where the sign is open."""
         program = self.program
         ends = a.factor * program.lower[a.first], a.factor * program.upper[a.first]
@@ -167,7 +167,7 @@ class _Support:
         bounded = terms_of(entries, u[len(columns) :], 1.0)
         return joined([known, terms_of(shared.row, u[column], abs(shared.factor)), bounded])
 
-    def _add_norms(self, a: Terms, group: np.ndarray, rows: np.ndarray, inline: bool) -> None:
+    def _add_norms(self, a: Monomials, group: np.ndarray, rows: np.ndarray, inline: bool) -> None:
         """Add ‖a‖₂ over each group of entries: a number, or s with z = a and ‖z‖² ≤ s²."""
         program, count = self.program, int(group.max(initial=0)) + 1
         target = np.zeros(count, dtype=int)

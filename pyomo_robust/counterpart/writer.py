@@ -3,13 +3,14 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pyomo.core.base import Constraint, Var
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.set import Integers
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.util import quicksum
 
 from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
@@ -20,13 +21,15 @@ from pyomo_robust.status import time_left
 class Written:
     """What stands for each column; and for each row its constraint, or its body if it is free."""
 
-    columns: list[Any]
-    rows: list[Any]
+    columns: list[NumericValue]
+    rows: list[NumericValue]
 
 
-def write(program: ConicProgram, block: Any, given: Mapping[int, Any] | None = None) -> Written:
+def write(
+    program: ConicProgram, block: BlockData, given: Mapping[int, NumericValue] | None = None
+) -> Written:
     """Add a `Var` and a `Constraint` for each name. Columns in `given` are those expressions."""
-    columns: list[Any] = [1.0, *[None] * (program.width - 1)]
+    columns: list[NumericValue] = [1.0, *[None] * (program.width - 1)]
     for column, expr in (given or {}).items():
         columns[column] = expr
     for name, batch in _by_name(program.column_names).items():
@@ -37,7 +40,7 @@ def write(program: ConicProgram, block: Any, given: Mapping[int, Any] | None = N
     terms, kinds = program.terms, program.kinds.tolist()
     ends = np.searchsorted(terms.row, np.arange(program.height + 1)).tolist()
     table = list(zip(terms.first.tolist(), terms.second.tolist(), terms.factor.tolist()))
-    rows: list[Any] = [None] * program.height
+    rows: list[NumericValue] = [None] * program.height
     for name, batch in _by_name(program.row_names).items():
         for row in batch:
             time_left()
@@ -56,7 +59,9 @@ def _by_name(batches: list[tuple[str, np.ndarray]]) -> dict[str, list[int]]:
     return found
 
 
-def _variables(program: ConicProgram, columns: list[int], block: Any, name: str) -> list[Any]:
+def _variables(
+    program: ConicProgram, columns: list[int], block: BlockData, name: str
+) -> list[VarData]:
     block.add_component(name, component := Var(range(len(columns))))
     variables = list(component.values())
     for position in np.flatnonzero(np.isfinite(program.lower[columns])).tolist():
@@ -68,7 +73,9 @@ def _variables(program: ConicProgram, columns: list[int], block: Any, name: str)
     return variables
 
 
-def _row(kind: int, terms: list[tuple[int, int, float]], columns: list[Any]) -> Any:
+def _row(
+    kind: int, terms: list[tuple[int, int, float]], columns: list[NumericValue]
+) -> NumericValue:
     if kind == Kind.CONE:
         squares = _sum([term for term in terms if term[2] > 0], columns)
         return squares <= _sum([(i, j, -c) for i, j, c in terms if c < 0], columns)
@@ -81,7 +88,7 @@ def _row(kind: int, terms: list[tuple[int, int, float]], columns: list[Any]) -> 
     return body == bound if kind == Kind.EQUALITY else body <= bound
 
 
-def _sum(terms: list[tuple[int, int, float]], columns: list[Any]) -> Any:
+def _sum(terms: list[tuple[int, int, float]], columns: list[NumericValue]) -> NumericValue:
     if terms and all(j == ONE and columns[i].__class__ is VarData for i, j, _ in terms):
         return LinearExpression([MonomialTermExpression((c, columns[i])) for i, _, c in terms])
     return quicksum(

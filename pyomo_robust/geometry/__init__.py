@@ -1,11 +1,10 @@
 """What the rest of the package asks of a `Region`, in its unit coordinates t."""
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_robust.geometry.extremes import maximize_linear, project, support_bound
 from pyomo_robust.geometry.inequalities import (
+    Operator,
     constraints,
     contains,
     curvature,
@@ -44,5 +43,5 @@ def point(region: Region, t: np.ndarray) -> np.ndarray:
 
 
 @per_region
-def _operator(region: Region) -> Any:
+def _operator(region: Region) -> Operator:
     return operator(region.matrix)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from pyomo_robust.geometry.region import Convex, Norm, Region, per_region
 
 # Up to this many entries a dense product is faster than a sparse one.
 DENSE = 20_000
+Operator: TypeAlias = np.ndarray | sparse.csr_array
 
 
 class ConvexRows:
@@ -25,7 +26,7 @@ class ConvexRows:
         self.column = np.full(len(convex.values), -1)
         self.column[convex.slots] = np.arange(len(center))
         # Where to evaluate: rounding must not carry w past a bound, where g may be undefined.
-        self.bounds: tuple[Any, Any] = (-np.inf, np.inf)
+        self.bounds: tuple[np.ndarray | float, np.ndarray | float] = (-np.inf, np.inf)
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         """The values, for one point or a batch; NaN where a row is undefined."""
@@ -69,14 +70,14 @@ class ConvexRows:
         return values
 
 
-def operator(matrix: sparse.csr_array) -> Any:
+def operator(matrix: sparse.csr_array) -> Operator:
     """The matrix in the form that multiplies fastest."""
     entries = matrix.shape[0] * matrix.shape[1]
     return matrix.toarray() if entries <= max(DENSE, 4 * matrix.nnz) else matrix
 
 
 @per_region
-def norm_operators(region: Region) -> list[Any]:
+def norm_operators(region: Region) -> list[Operator]:
     """The matrix of each norm, as an `operator`."""
     return [operator(norm.matrix) for norm in region.norms]
 
@@ -107,14 +108,14 @@ def excess(region: Region, t: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, axis=-1)
 
 
-def contains(region: Region, t: np.ndarray, tol: float = 0.0) -> Any:
+def contains(region: Region, t: np.ndarray, tol: float = 0.0) -> np.ndarray:
     """Whether every B(t) ≤ tol, for one point or each of a batch."""
     if t.ndim == 1 and region.is_simple:
         if not region.balls:
-            return bool(np.abs(t).max(initial=0.0) - 1 <= tol)
+            return np.abs(t).max(initial=0.0) - 1 <= tol
         if len(region.balls[0]) == len(t):
-            return bool((t * t).sum() - 1 <= tol)
-    return (excess(region, t) <= tol).all(axis=-1)
+            return (t * t).sum() - 1 <= tol
+    return np.all(excess(region, t) <= tol, axis=-1)
 
 
 def constraints(region: Region, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -177,7 +178,7 @@ def widened(matrix: sparse.csr_array, before: int, after: int) -> sparse.csr_arr
 
 
 @per_region
-def _one_norms(region: Region) -> list[tuple[Norm, Any, np.ndarray]]:
+def _one_norms(region: Region) -> list[tuple[Norm, Operator, np.ndarray]]:
     """Each 1-norm, its operator, and the units in s = unit · u.
 
     A unit is at least twice the largest |Mt + q|, so the bounds of u make no vertex degenerate,

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
 from pyomo_robust.evaluation.tape import Program
@@ -79,7 +82,7 @@ class Region:
         """`matrix` as an array."""
         return self.matrix.toarray()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # What the geometry has cached is large or not picklable, and is rebuilt on demand.
         return {name: self.__dict__[name] for name in self.__dataclass_fields__}
 
@@ -93,11 +96,11 @@ class Piece:
     the Pyomo expressions g(params) behind `region.convex`.
     """
 
-    params: tuple[Any, ...]
+    params: tuple[ParamData | VarData, ...]
     region: Region
-    shift: tuple[Any, ...] | None = None
-    stretch: tuple[Any, ...] | None = None
-    constraints: tuple[Any, ...] = ()
+    shift: tuple[NumericValue | float, ...] | None = None
+    stretch: tuple[NumericValue | float, ...] | None = None
+    constraints: tuple[NumericValue | float, ...] = ()
 
 
 def per_region(function: Callable[[Region], T]) -> Callable[[Region], T]:

@@ -7,7 +7,7 @@ The multipliers z lie in the dual cones, and Px + q + Aᵀz = 0.
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import clarabel
 import numpy as np
@@ -43,7 +43,7 @@ class Cones(NamedTuple):
     second_order: Sequence[int] | np.ndarray = ()
 
 
-Matrix = Triplets | np.ndarray | sparse.sparray | sparse.spmatrix
+Matrix: TypeAlias = Triplets | np.ndarray | sparse.sparray | sparse.spmatrix
 
 
 class ConicSolution(NamedTuple):

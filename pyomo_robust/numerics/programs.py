@@ -9,7 +9,7 @@ from pyomo_robust.status import time_left
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class Vertex:
     """A maximiser, and the multipliers (≥ 0) of the rows."""
 
     x: np.ndarray
@@ -48,7 +48,7 @@ class LinearProgram:
         rows, below = sparse.csr_array(A), np.full(len(b), -np.inf)
         self.solver.addRows(len(b), below, b, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
 
-    def maximize(self, c: np.ndarray) -> Optimum | None:
+    def maximize(self, c: np.ndarray) -> Vertex | None:
         """The best vertex, or None if c·x is unbounded."""
         solver, status = self.solver, self.status
         solver.changeColsCost(len(c), self.index, -c)
@@ -62,7 +62,7 @@ class LinearProgram:
         if solver.getModelStatus() != status.kOptimal:
             return None
         solution = solver.getSolution()
-        return Optimum(np.array(solution.col_value), -np.array(solution.row_dual))
+        return Vertex(np.array(solution.col_value), -np.array(solution.row_dual))
 
     def _run(self) -> None:
         if (left := time_left()) is not None:

@@ -15,7 +15,7 @@ from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.boxes import Box
 from pyomo_robust.sets.constrained import Constrained
 from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.system import System, common, of_piece
+from pyomo_robust.sets.system import SetSystem, common, of_piece
 
 
 class Combination(UncertaintySet):
@@ -108,13 +108,13 @@ class Intersection(Combination, Constrained):
             upper[own] = np.minimum(upper[own], piece.region.upper)
         return box_region(lower, upper) if (lower <= upper).all() else None
 
-    def _systems(self, params: Parameters) -> list[System]:
+    def _systems(self, params: Parameters) -> list[SetSystem]:
         factors = [self._operand_systems(operand, params) for operand in self.operands]
         count = prod(map(len, factors))
         limits.require_pieces(count, len(params) ** 2, f"In {params}: the set")
         return [common(parts, params.items) for parts in product(*factors)]
 
-    def _operand_systems(self, operand: UncertaintySet, params: Parameters) -> list[System]:
+    def _operand_systems(self, operand: UncertaintySet, params: Parameters) -> list[SetSystem]:
         if isinstance(operand, Constrained):
             return operand.systems()
         pieces = operand.pieces()

@@ -200,7 +200,7 @@ def _entries(argument: Argument, params: Parameters, name: str) -> np.ndarray:
                 f"`{name}` has no entry for '{params.items[found.index(None)].name}'. Its keys "
                 f"are {shown(axis.labels)}. Give one for each parameter"
             )
-        return cells[found]
+        return cells[np.array(found)]
     if isinstance(axis.labels, range) and len(cells) != len(params):
         raise params.error(
             f"`{name}` has {len(cells)} entries for {len(params)} parameters. "

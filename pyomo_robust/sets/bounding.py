@@ -7,14 +7,14 @@ import numpy as np
 from pyomo_robust.geometry import barrier
 from pyomo_robust.numerics.programs import Infeasible, LinearProgram
 from pyomo_robust.sets import interior
-from pyomo_robust.sets.system import NOISE, System, lifted
+from pyomo_robust.sets.system import NOISE, SetSystem, lifted
 
 EPS = np.finfo(float).eps
 # A bound that would move by less than this share of the width is left as the user wrote it.
 WORTHWHILE = 1e-6
 
 
-def propagated(system: System) -> System:
+def propagated(system: SetSystem) -> SetSystem:
     """The system with the bounds that its rows imply one at a time. This needs no scaling."""
     A, b = system.linear_rows()
     lower, upper = system.lower, system.upper
@@ -28,7 +28,7 @@ def propagated(system: System) -> System:
     return replace(system, lower=lower, upper=upper)
 
 
-def by_linear_programs(system: System, which: np.ndarray) -> System:
+def by_linear_programs(system: SetSystem, which: np.ndarray) -> SetSystem:
     """The system with these coordinates bounded as tightly as its polyhedral part allows."""
     full = lifted(system)
     A, b = full.linear_rows()
@@ -47,7 +47,7 @@ def by_linear_programs(system: System, which: np.ndarray) -> System:
     return _narrowed(system, low[: system.dim], high[: system.dim])
 
 
-def by_barrier(system: System, which: np.ndarray, inside: np.ndarray) -> System:
+def by_barrier(system: SetSystem, which: np.ndarray, inside: np.ndarray) -> SetSystem:
     """The same for a curved system, from a point inside `lifted(system)`."""
     rows = interior.rows(lifted(system))
     start = barrier.center(rows, inside, tol=1e-3)
@@ -63,7 +63,7 @@ def by_barrier(system: System, which: np.ndarray, inside: np.ndarray) -> System:
             if abs(best[k]) > interior.FAR / 1e3:
                 raise Unbounded(system.matrix[:, k] != 0)
             if np.isinf(gap) or _stalled(rows, start, best):
-                raise interior.Undefined(system.constraints)
+                raise interior.UndefinedRow(system.constraints)
             end[k] = best[k] + sign * gap
     return _narrowed(system, low, high)
 
@@ -79,7 +79,7 @@ def _stalled(rows: barrier.Rows, start: np.ndarray, best: np.ndarray) -> bool:
     return bool(is_slack and np.isnan(rows.values(best + np.vstack([steps, -steps]))).any())
 
 
-def _narrowed(system: System, low: np.ndarray, high: np.ndarray) -> System:
+def _narrowed(system: SetSystem, low: np.ndarray, high: np.ndarray) -> SetSystem:
     step = WORTHWHILE * np.nan_to_num(high - low, posinf=0.0)
     lower = np.where(low > system.lower + step, low, system.lower)
     return replace(

@@ -15,13 +15,13 @@ from pyomo_robust.geometry.inequalities import ConvexRows
 from pyomo_robust.sets.entries import frozen
 from pyomo_robust.sets.parameters import NotReady, Parameters
 from pyomo_robust.sets.reduction import not_convex
-from pyomo_robust.sets.system import Cone, System, compiled, free
+from pyomo_robust.sets.system import NormRow, SetSystem, compiled, free
 
 # A number, or any node of a Pyomo expression. They have no common class.
 Node: TypeAlias = Any
 
 
-def system_of(constraints: list[Node], params: Parameters) -> System:
+def system_of(constraints: list[Node], params: Parameters) -> SetSystem:
     """The system of these Pyomo relations in the parameters."""
     pairs = [pair for relation in constraints for pair in _functions(relation, params)]
     pairs += [(g, False) for g in _domain([g for g, _ in pairs], params)]
@@ -46,7 +46,7 @@ def system_of(constraints: list[Node], params: Parameters) -> System:
     linear = (degrees <= 1) & ~is_equality
     system = system.with_rows(slopes[linear], sides[linear])
     system = system.with_equalities(slopes[is_equality], sides[is_equality])
-    for k in np.flatnonzero(degrees > 1).tolist():
+    for k in np.flatnonzero(degrees > 1):
         conic = _with_quadratic(system, rows, k, functions[k], params) if degrees[k] == 2 else None
         system = conic or replace(system, constraints=(*system.constraints, functions[k]))
     return system
@@ -174,10 +174,10 @@ def _degrees(program: Program, functions: list[Node], params: Parameters) -> np.
 
 
 def _with_quadratic(
-    system: System, rows: ConvexRows, k: int, g: Node, params: Parameters
-) -> System | None:
+    system: SetSystem, rows: ConvexRows, k: np.integer, g: Node, params: Parameters
+) -> SetSystem | None:
     """Add g = ½ (w - c)ᵀ H (w - c) - depth ≤ 0 as a cone. None if g has no such minimum c."""
-    H = rows.hessian(system.center, np.eye(1, rows.size, k)[0])
+    H = rows.hessian(system.center, np.eye(1, rows.size, int(k))[0])
     scale = np.sqrt(np.abs(np.diag(H)))
     used = scale > 0
     if H[~used].any() or not used.any():
@@ -208,5 +208,5 @@ def _with_quadratic(
         system,
         lower=np.maximum(system.lower, c - reach),
         upper=np.minimum(system.upper, c + reach),
-        cones=(*system.cones, Cone(M, -M @ c, 2)),
+        cones=(*system.cones, NormRow(M, -M @ c, 2)),
     )

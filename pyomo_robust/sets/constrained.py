@@ -10,7 +10,7 @@ from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.classify import system_of
 from pyomo_robust.sets.parameters import Parameters
 from pyomo_robust.sets.reduction import pieces_of
-from pyomo_robust.sets.system import System, free
+from pyomo_robust.sets.system import SetSystem, free
 
 
 class Constrained(UncertaintySet):
@@ -19,10 +19,10 @@ class Constrained(UncertaintySet):
     Only then must it be bounded, so it may be a half-space inside an intersection.
     """
 
-    def _systems(self, params: Parameters) -> list[System]:
+    def _systems(self, params: Parameters) -> list[SetSystem]:
         raise NotImplementedError("Constrained is a base class. Use one of its subclasses")
 
-    def systems(self) -> list[System]:
+    def systems(self) -> list[SetSystem]:
         """The systems whose union is this set, at the model's current values."""
         return self._checked_systems(self._read())
 
@@ -32,7 +32,7 @@ class Constrained(UncertaintySet):
     def _check(self, params: Parameters) -> None:
         self._checked_systems(params)
 
-    def _checked_systems(self, params: Parameters) -> list[System]:
+    def _checked_systems(self, params: Parameters) -> list[SetSystem]:
         limits.require(len(params), limits.DENSE_PARAMETERS, "parameters", f"In {params}: the set")
         params.nominal()
         return self._systems(params)
@@ -56,7 +56,7 @@ class Polytope(Constrained):
         self.A, self.b, self.A_eq, self.b_eq = kept(A), kept(b), kept(A_eq), kept(b_eq)
         self._check_early()
 
-    def _systems(self, params: Parameters) -> list[System]:
+    def _systems(self, params: Parameters) -> list[SetSystem]:
         system = free(params.items).with_rows(*linear_rows(self.A, self.b, params, ("A", "b")))
         if self.A_eq is None:
             return [system]
@@ -77,7 +77,7 @@ class ConvexSet(Constrained):
         self.constraints = constraints if is_rule else _listed(constraints)
         self._check_early()
 
-    def _systems(self, params: Parameters) -> list[System]:
+    def _systems(self, params: Parameters) -> list[SetSystem]:
         given = self.constraints
         return [system_of(_listed(given(list(params.items))) if callable(given) else given, params)]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from typing import TypeAlias
 
 import numpy as np
 from pyomo.core.base.indexed_component import IndexedComponent
@@ -17,12 +18,12 @@ from pyomo.core.expr.visitor import (
 from pyomo_robust.sets.parameters import NotReady, Parameter, Parameters
 from pyomo_robust.sets.sheets import is_missing
 
-Entry = float | NumericValue
+Entry: TypeAlias = float | NumericValue
 
 # In place of a unit. A ratio must have none, a plain number's are dropped, and either may be a
 # percentage. An entry that is used as written is not converted at all.
 RATIO, PLAIN, AS_WRITTEN = "ratio", "plain", "as written"
-Unit = NumericValue | str | None
+Unit: TypeAlias = NumericValue | str | None
 
 
 class _BadCell(Exception):

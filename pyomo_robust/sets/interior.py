@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_robust.geometry import barrier
 from pyomo_robust.numerics.programs import Infeasible, LinearProgram
-from pyomo_robust.sets.system import System
+from pyomo_robust.sets.system import SetSystem
 
 # A set that is thinner than this share of its extent is flat.
 FLAT = 1e-10
@@ -16,15 +16,15 @@ FLAT = 1e-10
 FAR = 1e18
 
 
-class NotConvex(Exception):
+class NotConvexSet(Exception):
     """One of the constraints in the argument is not convex."""
 
 
-class Undefined(Exception):
+class UndefinedRow(Exception):
     """One of the constraints in the argument has no value where the search needs one."""
 
 
-def rows(system: System) -> barrier.Rows:
+def rows(system: SetSystem) -> barrier.Rows:
     """All inequalities of a system without 1-norms: the linear ones, cones, then convex rows."""
     A, b = _linear(system)
     curved = curved_rows(system)
@@ -35,7 +35,7 @@ def rows(system: System) -> barrier.Rows:
     )
 
 
-def curved_rows(system: System) -> barrier.Rows:
+def curved_rows(system: SetSystem) -> barrier.Rows:
     """‖M s + q‖² - 1 for each 2-norm, then the convex rows."""
     cones = [cone for cone in system.cones if cone.order == 2]
     convex = system.convex_rows() if system.constraints else None
@@ -58,13 +58,13 @@ def curved_rows(system: System) -> barrier.Rows:
     return barrier.Rows(values, jacobian, curvature)
 
 
-def find(system: System, guess: np.ndarray, tol: float) -> np.ndarray | System:
+def find(system: SetSystem, guess: np.ndarray, tol: float) -> np.ndarray | SetSystem:
     """An interior point; or, if there is none, the same set with more equalities.
 
     The system has no equalities and no 1-norms. It is empty if it misses by more than `tol`.
     """
     found = _in_polyhedron(system, tol)
-    if isinstance(found, System) or not system.is_curved:
+    if isinstance(found, SetSystem) or not system.is_curved:
         return found
     all_rows, linear = rows(system), len(_linear(system)[1])
     for start in _starts(found, guess):
@@ -72,10 +72,10 @@ def find(system: System, guess: np.ndarray, tol: float) -> np.ndarray | System:
         defined = np.isfinite(values).all() and np.isfinite(all_rows.jacobian(start)).all()
         if defined and (values[:linear] < -FLAT / 2).all():
             return _in_curved(system, all_rows, linear, start, tol)
-    raise Undefined(system.constraints)
+    raise UndefinedRow(system.constraints)
 
 
-def check_convex(system: System, points: np.ndarray) -> None:
+def check_convex(system: SetSystem, points: np.ndarray) -> None:
     """Raise if a convex row curves the wrong way at one of these points."""
     if not system.constraints:
         return
@@ -87,10 +87,10 @@ def check_convex(system: System, points: np.ndarray) -> None:
             if np.isfinite(hessian).all():
                 eigenvalues = np.linalg.eigvalsh(hessian)
                 if eigenvalues[0] < -1e-8 * (abs(eigenvalues[-1]) + slope):
-                    raise NotConvex([g])
+                    raise NotConvexSet([g])
 
 
-def check_connected(system: System, all_rows: barrier.Rows, inside: np.ndarray) -> None:
+def check_connected(system: SetSystem, all_rows: barrier.Rows, inside: np.ndarray) -> None:
     """Raise if a ray from an interior point leaves the set and comes back."""
     if not system.constraints:
         return
@@ -101,10 +101,10 @@ def check_connected(system: System, all_rows: barrier.Rows, inside: np.ndarray) 
     for ray in np.vstack([rays, -rays]):
         within = all_rows.values(inside + steps * ray).max(axis=1) < 0
         if (within[1:] & ~within[:-1]).any():
-            raise NotConvex(system.constraints)
+            raise NotConvexSet(system.constraints)
 
 
-def _linear(system: System) -> tuple[np.ndarray, np.ndarray]:
+def _linear(system: SetSystem) -> tuple[np.ndarray, np.ndarray]:
     """The bounds and the rows, each of length 1."""
     boxed = replace(
         system, lower=np.maximum(system.lower, -FAR), upper=np.minimum(system.upper, FAR)
@@ -114,7 +114,7 @@ def _linear(system: System) -> tuple[np.ndarray, np.ndarray]:
     return both.A / lengths[:, None], both.b / lengths
 
 
-def _in_polyhedron(system: System, tol: float) -> np.ndarray | System:
+def _in_polyhedron(system: SetSystem, tol: float) -> np.ndarray | SetSystem:
     """The centre of the largest ball. If that has no size, its multipliers mark the tight rows."""
     A, b = _linear(system)
     A, b = A[b < FAR / 2], b[b < FAR / 2]
@@ -148,8 +148,8 @@ def _starts(inside: np.ndarray, guess: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _in_curved(
-    system: System, all_rows: barrier.Rows, linear: int, s: np.ndarray, tol: float
-) -> np.ndarray | System:
+    system: SetSystem, all_rows: barrier.Rows, linear: int, s: np.ndarray, tol: float
+) -> np.ndarray | SetSystem:
     """Maximise the margin of the curved rows, in units that make it a distance."""
     units = _units(all_rows, linear, s)
     if (all_rows.values(s) < -1e-3 * units).all():
@@ -190,7 +190,7 @@ def _widest_margin(
     return x[:-1], x[-1] + gap, units / -widened.values(x)
 
 
-def _pinned(system: System, s: np.ndarray, tight: np.ndarray) -> System:
+def _pinned(system: SetSystem, s: np.ndarray, tight: np.ndarray) -> SetSystem:
     """A convex function that is constant on the set has no slope and no curvature along it."""
     on_cones, on_rows = tight[: len(system.cones)], tight[len(system.cones) :]
     normals = [cone.M for cone, pinned in zip(system.cones, on_cones) if pinned]

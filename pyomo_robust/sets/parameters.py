@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 from pyomo.core.base.component import Component
@@ -16,8 +17,8 @@ from pyomo_robust.sets import limits, slices
 
 logger = logging.getLogger("pyomo.robust")
 
-Parameter = ParamData | VarData
-Source = IndexedComponent_slice | Param | Var | ParamData | VarData
+Parameter: TypeAlias = ParamData | VarData
+Source: TypeAlias = IndexedComponent_slice | Param | Var | ParamData | VarData
 
 
 class NotReady(RobustModelError):

@@ -1,15 +1,17 @@
 """Take over the sets of PyROS."""
 
 import operator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.geometry.region import Piece
 from pyomo_robust.sets import parameters
+from pyomo_robust.sets.arguments import Argument
 from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.boxes import Box, Budget
 from pyomo_robust.sets.constrained import Polytope
@@ -19,12 +21,20 @@ from pyomo_robust.sets.reduction import pieces_of
 from pyomo_robust.sets.scenarios import Scenarios
 from pyomo_robust.sets.system import free
 
+if TYPE_CHECKING:
+    from pyomo.contrib.pyros import UncertaintySet as PyrosSet
+
 
 class FactorModel(UncertaintySet):
     """The points w = origin + loadings z, with lower ≤ z ≤ 1 and low ≤ Σ z ≤ high."""
 
     def __init__(
-        self, params: Any, origin: Any, loadings: Any, lower: float, total: tuple[float, float]
+        self,
+        params: Argument,
+        origin: Argument,
+        loadings: Argument,
+        lower: float,
+        total: tuple[float, float],
     ) -> None:
         super().__init__(params)
         self.origin, self.loadings = np.array(origin, dtype=float), np.array(loadings, dtype=float)
@@ -51,7 +61,7 @@ class FactorModel(UncertaintySet):
         )
 
 
-def from_pyros(params: Any, uncertainty_set: Any) -> UncertaintySet:
+def from_pyros(params: Argument, uncertainty_set: "PyrosSet") -> UncertaintySet:
     """The set that a PyROS `uncertainty_set` describes, on PyROS's `uncertain_params`."""
     kind = type(uncertainty_set)
     # A subclass may describe any set at all, so only PyROS's own classes are trusted.
@@ -63,7 +73,7 @@ def from_pyros(params: Any, uncertainty_set: Any) -> UncertaintySet:
     return _READERS[kind.__name__](parameters.sources(params, kind.__name__), uncertainty_set)
 
 
-def _cardinality(params: list[Any], given: Any) -> UncertaintySet:
+def _cardinality(params: list[parameters.Source], given: "PyrosSet") -> UncertaintySet:
     up = np.array(given.positive_deviation, dtype=float)
     down = getattr(given, "negative_deviation", None)
     down = 0 * up if down is None else np.array(down, dtype=float)
@@ -73,12 +83,12 @@ def _cardinality(params: list[Any], given: Any) -> UncertaintySet:
     return FactorModel(params, given.origin, loadings, 0.0, (0.0, float(given.gamma)))
 
 
-def _factor_model(params: list[Any], given: Any) -> UncertaintySet:
+def _factor_model(params: list[parameters.Source], given: "PyrosSet") -> UncertaintySet:
     limit = float(given.beta * given.number_of_factors)
     return FactorModel(params, given.origin, given.psi_mat, -1.0, (-limit, limit))
 
 
-def _product(params: list[Any], given: Any) -> UncertaintySet:
+def _product(params: list[parameters.Source], given: "PyrosSet") -> UncertaintySet:
     read = parameters.read(params, "CartesianProductSet")
     if len(read) != given.dim:
         raise read.error(f"it has {given.dim} dimensions. Give as many parameters")
@@ -88,11 +98,11 @@ def _product(params: list[Any], given: Any) -> UncertaintySet:
     return reduce(operator.mul, parts)
 
 
-def _polytope(params: list[Any], given: Any) -> UncertaintySet:
+def _polytope(params: list[parameters.Source], given: "PyrosSet") -> UncertaintySet:
     return Polytope(params, given.coefficients_mat, given.rhs_vec)
 
 
-_READERS: dict[str, Any] = {
+_READERS: dict[str, Callable[[list[parameters.Source], "PyrosSet"], UncertaintySet]] = {
     "AxisAlignedEllipsoidalSet": lambda w, s: Ellipsoid(w, s.center, half_axes=s.half_lengths),
     "BoxSet": lambda w, s: Box(w, *np.array(s.bounds, dtype=float).T),
     "BudgetSet": _polytope,

@@ -1,9 +1,10 @@
 """Bring a system into unit coordinates: bounded, free of equalities, and not thin."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
 from pyomo_robust.errors import names
@@ -15,7 +16,7 @@ from pyomo_robust.geometry.simple import center_and_half, columns, point_region
 from pyomo_robust.numerics.programs import Infeasible
 from pyomo_robust.sets import bounding, interior
 from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.system import Cone, System, compiled, lifted
+from pyomo_robust.sets.system import NormRow, SetSystem, compiled, lifted
 from pyomo_robust.sets.zoom import zoomed
 from pyomo_robust.status import time_left
 
@@ -28,7 +29,7 @@ THIN = 1e3
 SPECK = 1e-5
 
 
-def pieces_of(systems: list[System], params: Parameters) -> tuple[Piece, ...]:
+def pieces_of(systems: list[SetSystem], params: Parameters) -> tuple[Piece, ...]:
     """The pieces of the systems that are not empty. At least one must not be."""
     pieces, nominal = [], params.nominal()
     for system in systems:
@@ -43,9 +44,9 @@ def pieces_of(systems: list[System], params: Parameters) -> tuple[Piece, ...]:
             raise params.error(
                 f"the set is unbounded in {loose}. Add bounds, or intersect it with a Box"
             ) from None
-        except interior.NotConvex as error:
+        except interior.NotConvexSet as error:
             raise not_convex(error.args[0], params) from None
-        except interior.Undefined as error:
+        except interior.UndefinedRow as error:
             raise params.error(
                 f"{_shown(error.args[0])} is undefined where the set was searched. Add "
                 "constraints that keep it defined, and put the nominal point in the set"
@@ -55,7 +56,7 @@ def pieces_of(systems: list[System], params: Parameters) -> tuple[Piece, ...]:
     return tuple(pieces)
 
 
-def not_convex(constraints: Any, params: Parameters) -> Exception:
+def not_convex(constraints: Sequence[NumericValue], params: Parameters) -> Exception:
     """The error for constraints g ≤ 0, of which at least one is not convex."""
     return params.error(
         f"{_shown(constraints)} is not convex. Write it as a convex function ≤ a concave one, "
@@ -63,11 +64,11 @@ def not_convex(constraints: Any, params: Parameters) -> Exception:
     )
 
 
-def _shown(constraints: Any) -> str:
+def _shown(constraints: Sequence[NumericValue]) -> str:
     return " or ".join(f"'{str(g)[:120]} <= 0'" for g in constraints[:3])
 
 
-def _reduce(system: System, nominal: np.ndarray) -> Piece:
+def _reduce(system: SetSystem, nominal: np.ndarray) -> Piece:
     system = bounding.propagated(system)
     limits = _limits(system)
     boxed = _boxed(system, nominal)
@@ -88,7 +89,7 @@ def _reduce(system: System, nominal: np.ndarray) -> Piece:
     return Piece(system.params, region, constraints=system.constraints)
 
 
-def _boxed(system: System, near: np.ndarray) -> System:
+def _boxed(system: SetSystem, near: np.ndarray) -> SetSystem:
     system = zoomed(system, _nominal_in(system, near))
     if system.unbounded.any() and not system.is_curved:
         raise bounding.Unbounded(system.matrix[:, system.unbounded].any(axis=1))
@@ -96,8 +97,8 @@ def _boxed(system: System, near: np.ndarray) -> System:
 
 
 def _settled(
-    system: System, nominal: np.ndarray, is_loose: bool = False
-) -> tuple[System, np.ndarray]:
+    system: SetSystem, nominal: np.ndarray, is_loose: bool = False
+) -> tuple[SetSystem, np.ndarray]:
     """The system in its own bounding box, and the analytic centre of its lifted form.
 
     Each pass but the last removes a dimension or a constraint, or at least halves a width.
@@ -112,7 +113,7 @@ def _settled(
                 raise bounding.Unbounded(system.matrix[:, system.unbounded].any(axis=1))
             return system, np.zeros(system.dim)
         found = _interior_point(system, nominal)
-        if isinstance(found, System):
+        if isinstance(found, SetSystem):
             system = found
             continue
         tight, is_loose = _tightened(system, found, is_loose), False
@@ -124,20 +125,20 @@ def _settled(
         system = tight
 
 
-def _interior_point(system: System, nominal: np.ndarray) -> np.ndarray | System:
+def _interior_point(system: SetSystem, nominal: np.ndarray) -> np.ndarray | SetSystem:
     full = lifted(system)
     guess = _nominal_in(full, nominal) if full.constraints else np.zeros(full.dim)
     return interior.find(full, guess, _resolution(system))
 
 
-def _centered(system: System, inside: np.ndarray) -> tuple[System, np.ndarray]:
+def _centered(system: SetSystem, inside: np.ndarray) -> tuple[SetSystem, np.ndarray]:
     full = lifted(system)
     if len(inside) != full.dim:  # a 1-norm has turned out to be redundant
         inside = _interior_point(system, system.center)  # type: ignore[assignment]
     return system, barrier.center(interior.rows(full), inside)
 
 
-def _tightened(system: System, inside: np.ndarray, is_loose: bool) -> System:
+def _tightened(system: SetSystem, inside: np.ndarray, is_loose: bool) -> SetSystem:
     which = np.ones(system.dim, dtype=bool)
     if not is_loose and system.dim > (TIGHT_CURVED if system.is_curved else TIGHT_POLYHEDRON):
         # Only the coordinates along which the set is a speck in its box.
@@ -154,7 +155,7 @@ def _tightened(system: System, inside: np.ndarray, is_loose: bool) -> System:
     return tight
 
 
-def _scaled(system: System, nominal: np.ndarray) -> System:
+def _scaled(system: SetSystem, nominal: np.ndarray) -> SetSystem:
     """The system with its bounds mapped to ±1, rows of length 1, and nothing that those imply."""
     loose = system.unbounded
     origin, half = center_and_half(*np.where(loose, 0.0, [system.lower, system.upper]))
@@ -170,7 +171,7 @@ def _scaled(system: System, nominal: np.ndarray) -> System:
     return _without_constants(_pruned(system))
 
 
-def _pruned(system: System) -> System:
+def _pruned(system: SetSystem) -> SetSystem:
     lengths, sizes = np.linalg.norm(system.A, axis=1), np.linalg.norm(system.E, axis=1)
     A, b = system.A / lengths[:, None], system.b / lengths
     system = replace(system, A=A, b=b, E=system.E / sizes[:, None], e=system.e / sizes)
@@ -181,11 +182,11 @@ def _pruned(system: System) -> System:
     return replace(system, A=A[needed], b=b[needed], cones=tuple(cones))
 
 
-def _largest_norm(cone: Cone) -> Any:
+def _largest_norm(cone: NormRow) -> np.floating:
     return np.linalg.norm(np.abs(cone.M).sum(axis=1) + np.abs(cone.q), cone.order)
 
 
-def _without_constants(system: System) -> System:
+def _without_constants(system: SetSystem) -> SetSystem:
     """Check and drop the convex rows whose parameters are all fixed."""
     if not system.constraints:
         return system
@@ -205,7 +206,7 @@ def _without_constants(system: System) -> System:
     )
 
 
-def _eliminated(system: System) -> System:
+def _eliminated(system: SetSystem) -> SetSystem:
     """Solve the equalities for some coordinates, whose bounds become rows on the others."""
     from scipy.linalg import qr, solve_triangular
 
@@ -223,7 +224,7 @@ def _eliminated(system: System) -> System:
     return system.substituted(origin, basis, system.lower[rest], system.upper[rest], tol)
 
 
-def _is_thin(system: System, inside: np.ndarray) -> bool:
+def _is_thin(system: SetSystem, inside: np.ndarray) -> bool:
     limit = TURNED_CURVED if system.is_curved else TURNED_POLYHEDRON
     if not 1 < system.dim <= limit:
         return False
@@ -231,7 +232,7 @@ def _is_thin(system: System, inside: np.ndarray) -> bool:
     return bool(eigenvalues[-1] > THIN * eigenvalues[0])
 
 
-def _turned(system: System, inside: np.ndarray) -> System:
+def _turned(system: SetSystem, inside: np.ndarray) -> SetSystem:
     axes = np.linalg.eigh(_shape(system, inside))[1]
     reach = np.abs(axes).sum(axis=0)
     system = system.with_rows(*system.bounds_as_rows())
@@ -243,13 +244,13 @@ def _turned(system: System, inside: np.ndarray) -> System:
     return bounding.by_barrier(turned, every, inside)
 
 
-def _shape(system: System, inside: np.ndarray) -> np.ndarray:
+def _shape(system: SetSystem, inside: np.ndarray) -> np.ndarray:
     """The barrier's Hessian, with the coordinates of the 1-norms minimised out."""
     H, k = barrier.hessian(interior.rows(lifted(system)), inside), system.dim
     return H[:k, :k] - H[:k, k:] @ np.linalg.solve(H[k:, k:], H[k:, :k])
 
 
-def _region(system: System, inside: np.ndarray, limits: tuple[np.ndarray, np.ndarray]) -> Region:
+def _region(system: SetSystem, inside: np.ndarray, limits: tuple[np.ndarray, np.ndarray]) -> Region:
     balls: list[np.ndarray] = []
     norms = []
     for cone in system.cones:
@@ -273,7 +274,7 @@ def _region(system: System, inside: np.ndarray, limits: tuple[np.ndarray, np.nda
     )
 
 
-def _as_ball(cone: Cone) -> np.ndarray | None:
+def _as_ball(cone: NormRow) -> np.ndarray | None:
     """The coordinates, if the cone is just the unit ball in them."""
     index = np.flatnonzero(cone.M.any(axis=0))
     if cone.order != 2 or np.abs(cone.q).max() > 1e-13:
@@ -282,7 +283,7 @@ def _as_ball(cone: Cone) -> np.ndarray | None:
     return index if np.abs(M.T @ M - np.eye(len(index))).max() <= 1e-13 else None
 
 
-def _limits(system: System) -> tuple[np.ndarray, np.ndarray]:
+def _limits(system: SetSystem) -> tuple[np.ndarray, np.ndarray]:
     """The bounds on w that those on s give."""
     M = system.matrix
     low = np.where(M > 0, system.lower, np.where(M < 0, system.upper, 0.0))
@@ -290,7 +291,7 @@ def _limits(system: System) -> tuple[np.ndarray, np.ndarray]:
     return system.center + (M * low).sum(axis=1), system.center + (M * high).sum(axis=1)
 
 
-def _nominal_in(system: System, nominal: np.ndarray) -> np.ndarray:
+def _nominal_in(system: SetSystem, nominal: np.ndarray) -> np.ndarray:
     """The s that comes nearest to the nominal point."""
     scale = np.abs(system.matrix).max(axis=1, initial=0)
     moves = scale > 0
@@ -298,13 +299,13 @@ def _nominal_in(system: System, nominal: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(system.matrix[moves] / scale[moves, None], target, rcond=None)[0]
 
 
-def _rounding(system: System) -> float:
+def _rounding(system: SetSystem) -> float:
     """An ulp of w, in units of s. It is large for a narrow set that is far from zero."""
     reach = np.abs(system.matrix).sum(axis=1)
     ratios = np.abs(system.center)[reach > 0] / reach[reach > 0]
     return float(min(bounding.EPS * ratios.max(initial=0), 1e-5))
 
 
-def _resolution(system: System) -> float:
+def _resolution(system: SetSystem) -> float:
     """By how much constraints may miss each other, in units of s, and still touch."""
     return 10 * interior.FLAT + 16 * _rounding(system)

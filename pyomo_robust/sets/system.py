@@ -2,20 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_robust.evaluation.walker import Walker
-from pyomo_robust.geometry.inequalities import ConvexRows
+from pyomo_robust.geometry.inequalities import ConvexRows, Operator
 from pyomo_robust.geometry.region import Convex, Piece, Region
 from pyomo_robust.numerics.programs import Infeasible
+from pyomo_robust.sets.parameters import Parameter
 
 # Relative to the terms that it came from, a number this small is rounding.
 NOISE = 1e-13
 
 
-class Cone(NamedTuple):
+class NormRow(NamedTuple):
     """‖M s + q‖ ≤ 1 in the norm of this order."""
 
     M: np.ndarray
@@ -24,14 +26,14 @@ class Cone(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class SetSystem:
     """w = center + matrix s, with lower ≤ s ≤ upper, A s ≤ b, E s = e, `cones`, and g(w) ≤ 0.
 
     The g are the Pyomo expressions `constraints` in `params`. Bounds may be infinite. In a system
     made by `free`, `of_piece` or `common`, s starts with w itself.
     """
 
-    params: tuple[Any, ...]
+    params: tuple[Parameter, ...]
     center: np.ndarray
     matrix: np.ndarray
     lower: np.ndarray
@@ -40,8 +42,8 @@ class System:
     b: np.ndarray
     E: np.ndarray
     e: np.ndarray
-    cones: tuple[Cone, ...] = ()
-    constraints: tuple[Any, ...] = ()
+    cones: tuple[NormRow, ...] = ()
+    constraints: tuple[NumericValue, ...] = ()
 
     @property
     def dim(self) -> int:
@@ -62,11 +64,11 @@ class System:
         """The `constraints` as functions of s."""
         return ConvexRows(compiled(self.constraints, self.params)[0], self.center, self.matrix)
 
-    def with_rows(self, A: np.ndarray, b: np.ndarray) -> "System":
+    def with_rows(self, A: np.ndarray, b: np.ndarray) -> "SetSystem":
         """This system and A s ≤ b."""
         return replace(self, A=np.vstack([self.A, A]), b=np.append(self.b, b))
 
-    def with_equalities(self, E: np.ndarray, e: np.ndarray) -> "System":
+    def with_equalities(self, E: np.ndarray, e: np.ndarray) -> "SetSystem":
         """This system and E s = e."""
         return replace(self, E=np.vstack([self.E, E]), e=np.append(self.e, e))
 
@@ -81,8 +83,13 @@ class System:
         return np.vstack([identity, -identity])[finite], sides[finite]
 
     def substituted(
-        self, origin: np.ndarray, basis: Any, lower: np.ndarray, upper: np.ndarray, tol: float = 0.0
-    ) -> "System":
+        self,
+        origin: np.ndarray,
+        basis: Operator,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        tol: float = 0.0,
+    ) -> "SetSystem":
         """The system in z, where s = origin + basis z. The new bounds replace the old ones.
 
         A constraint that turns constant is dropped. It must hold to within `tol` and rounding.
@@ -91,26 +98,30 @@ class System:
         E, e = _substituted_rows(self.E, self.e, origin, basis, tol, True)
         cones = []
         for M, q, order in self.cones:
-            cone = Cone(_product(M, basis), q + M @ origin, order)
+            cone = NormRow(_product(M, basis), q + M @ origin, order)
             noise = NOISE * (np.abs(q) + np.abs(M) @ np.abs(origin)).sum()
             if cone.M.any():
                 cones.append(cone)
             elif np.linalg.norm(cone.q, order) > 1 + tol + noise:
                 raise Infeasible
         center, matrix = self.center + self.matrix @ origin, _product(self.matrix, basis)
-        return System(
+        return SetSystem(
             self.params, center, matrix, lower, upper, A, b, E, e, tuple(cones), self.constraints
         )
 
 
-def free(params: tuple[Any, ...], extra: int = 0) -> System:
+def free(params: tuple[Parameter, ...], extra: int = 0) -> SetSystem:
     """The system with no constraints, in the parameters and some extra coordinates."""
     count, dim = len(params), len(params) + extra
     rows, sides, far = np.zeros((0, dim)), np.zeros(0), np.full(dim, np.inf)
-    return System(params, np.zeros(count), np.eye(count, dim), -far, far, rows, sides, rows, sides)
+    return SetSystem(
+        params, np.zeros(count), np.eye(count, dim), -far, far, rows, sides, rows, sides
+    )
 
 
-def compiled(constraints: Sequence[Any], params: tuple[Any, ...]) -> tuple[Convex, ...]:
+def compiled(
+    constraints: Sequence[NumericValue], params: tuple[Parameter, ...]
+) -> tuple[Convex, ...]:
     """The `convex` field of a region with these constraints g(params) ≤ 0."""
     if not constraints:
         return ()
@@ -119,7 +130,7 @@ def compiled(constraints: Sequence[Any], params: tuple[Any, ...]) -> tuple[Conve
     return (Convex(program, walker.values(), np.arange(len(params))),)
 
 
-def of_piece(piece: Piece) -> System:
+def of_piece(piece: Piece) -> SetSystem:
     """A piece as constraints on w."""
     region, count = piece.region, len(piece.params)
     if not region.dim:
@@ -128,8 +139,10 @@ def of_piece(piece: Piece) -> System:
     extra = inverse.shape[1] - count
     center, reach = np.pad(region.center, (0, extra)), np.full(extra, np.sqrt(region.dim))
     offset = -inverse @ center  # t = inverse s + offset
-    cones = [Cone(inverse[ball], offset[ball], 2) for ball in region.balls]
-    cones += [Cone(n.matrix @ inverse, n.matrix @ offset + n.offset, n.order) for n in region.norms]
+    cones = [NormRow(inverse[ball], offset[ball], 2) for ball in region.balls]
+    cones += [
+        NormRow(n.matrix @ inverse, n.matrix @ offset + n.offset, n.order) for n in region.norms
+    ]
     system = replace(
         free(piece.params, extra),
         lower=np.append(region.lower, -reach),
@@ -145,7 +158,7 @@ def of_piece(piece: Piece) -> System:
     return system.with_equalities(np.pad(flat, ((0, 0), (0, extra))), flat @ region.center)
 
 
-def common(systems: Sequence[System], params: tuple[Any, ...]) -> System:
+def common(systems: Sequence[SetSystem], params: tuple[Parameter, ...]) -> SetSystem:
     """The intersection. Each system constrains only its own parameters."""
     place = {id(item): k for k, item in enumerate(params)}
     result = free(params, sum(system.dim - len(system.params) for system in systems))
@@ -167,7 +180,7 @@ def common(systems: Sequence[System], params: tuple[Any, ...]) -> System:
     return result
 
 
-def lifted(system: System) -> System:
+def lifted(system: SetSystem) -> SetSystem:
     """The same set with no 1-norm: |M s + q| ≤ u and Σ u ≤ 1, with u in trailing coordinates."""
     ones = [cone for cone in system.cones if cone.order == 1]
     if not ones:
@@ -214,7 +227,7 @@ def _inverse(region: Region) -> tuple[np.ndarray, np.ndarray, bool]:
     return np.hstack([inverse, Vt[rank:].T]), flat, False
 
 
-def _product(left: np.ndarray, right: Any) -> np.ndarray:
+def _product(left: np.ndarray, right: Operator) -> np.ndarray:
     """left · right, with exact zeros where its terms cancel."""
     if not (left.size and right.shape[1]):
         return np.zeros((len(left), right.shape[1]))
@@ -223,7 +236,7 @@ def _product(left: np.ndarray, right: Any) -> np.ndarray:
 
 
 def _substituted_rows(
-    A: np.ndarray, b: np.ndarray, origin: np.ndarray, basis: Any, tol: float, equal: bool
+    A: np.ndarray, b: np.ndarray, origin: np.ndarray, basis: Operator, tol: float, equal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     rows, sides = _product(A, basis), b - A @ origin
     constant = np.abs(rows).max(axis=1, initial=0) <= (NOISE if tol else 0)

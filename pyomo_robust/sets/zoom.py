@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_robust.numerics.programs import LinearProgram, shortest_step
 from pyomo_robust.sets import bounding, interior
-from pyomo_robust.sets.system import System, lifted
+from pyomo_robust.sets.system import SetSystem, lifted
 from pyomo_robust.status import time_left
 
 # By how much rows are relaxed, relative to the box.
@@ -34,7 +34,7 @@ _SHARES = 2.0 ** np.arange(-120, 1)
 _BEYOND = np.geomspace(1, 1e4, 160)
 
 
-def zoomed(system: System, nominal: np.ndarray) -> System:
+def zoomed(system: SetSystem, nominal: np.ndarray) -> SetSystem:
     """The same set with no bound that is far from it; `system` itself if it has none.
 
     Coordinates in which the set may be unbounded keep their infinite bounds.
@@ -57,7 +57,7 @@ def zoomed(system: System, nominal: np.ndarray) -> System:
     return result if escaped.any() else boxed
 
 
-def _shrunk(system: System, nominal: np.ndarray, with_tangents: bool) -> System:
+def _shrunk(system: SetSystem, nominal: np.ndarray, with_tangents: bool) -> SetSystem:
     """One pass. It returns `system` itself if no bound was worth moving."""
     width = system.upper - system.lower
     anchor = np.clip(nominal, system.lower, system.upper)
@@ -81,7 +81,7 @@ def _shrunk(system: System, nominal: np.ndarray, with_tangents: bool) -> System:
     return replace(system, lower=lower, upper=upper)
 
 
-def _is_visible(system: System, anchor: np.ndarray) -> bool:
+def _is_visible(system: SetSystem, anchor: np.ndarray) -> bool:
     """Whether the set holds a fair step along each axis, from the anchor or the box's middle."""
     if len(system.e):
         return False
@@ -93,7 +93,7 @@ def _is_visible(system: System, anchor: np.ndarray) -> bool:
     )
 
 
-def _holds(system: System, points: np.ndarray) -> np.ndarray:
+def _holds(system: SetSystem, points: np.ndarray) -> np.ndarray:
     """Which points meet all the inequalities."""
     inside = ((points >= system.lower) & (points <= system.upper)).all(axis=1)
     inside &= (points @ system.A.T <= system.b).all(axis=1)
@@ -107,7 +107,7 @@ def _holds(system: System, points: np.ndarray) -> np.ndarray:
 class _Relaxation:
     """A polyhedron around the set, and the extent of the points of the set that were met."""
 
-    def __init__(self, system: System, anchor: np.ndarray, with_tangents: bool) -> None:
+    def __init__(self, system: SetSystem, anchor: np.ndarray, with_tangents: bool) -> None:
         self.system, self.anchor = system, anchor
         self.full = full = lifted(system)
         self.origin = np.clip(0.0, full.lower, full.upper)
@@ -186,7 +186,7 @@ class _Relaxation:
         """Raise if the ray enters the set again past this share. A tangent would hide that part."""
         ray = self.anchor + np.minimum(share * _BEYOND, 1)[:, None] * (point - self.anchor)
         if _holds(self.system, ray[1:]).any():
-            raise interior.NotConvex(self.system.constraints)
+            raise interior.NotConvexSet(self.system.constraints)
 
     def _add_tangent(self, row: int, at: np.ndarray, is_general: bool) -> bool:
         assert self.curved is not None

@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+from pyomo.core.base.block import BlockData
 
 from pyomo_robust.subsolvers.embedded import EmbeddedSolver
 from pyomo_robust.subsolvers.outcome import Outcome, Status
@@ -37,7 +37,11 @@ class CasadiIpopt(EmbeddedSolver):
     }
 
     def run(
-        self, model: Any, time_limit: float | None, options: Mapping[str, Any], tee: bool = False
+        self,
+        model: BlockData,
+        time_limit: float | None,
+        options: Mapping[str, object],
+        tee: bool = False,
     ) -> Outcome:
         from pyomo_robust.subsolvers.nonlinear import NonlinearProgram  # imports CasADi
 

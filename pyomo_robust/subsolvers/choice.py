@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.core import Constraint, Objective
+from pyomo.core.base.block import BlockData
 from pyomo.opt import SolverFactory
 
 from pyomo_robust.errors import RobustModelError
@@ -19,6 +19,7 @@ from pyomo_robust.subsolvers import external
 from pyomo_robust.subsolvers.casadi_ipopt import CasadiIpopt
 from pyomo_robust.subsolvers.clarabel import Clarabel
 from pyomo_robust.subsolvers.embedded import EmbeddedSolver
+from pyomo_robust.subsolvers.external import PyomoSolver
 from pyomo_robust.subsolvers.outcome import Outcome
 from pyomo_robust.subsolvers.quiet import silence
 
@@ -26,7 +27,7 @@ __all__ = ["Outcome", "Subsolver", "choose", "choose_integer"]
 
 # A step is only as accurate as its subproblem. Ipopt would also relax each bound by 1e-8.
 _IPOPT = {"tol": 1e-10, "constr_viol_tol": 1e-9, "bound_relax_factor": 0.0}
-_TIGHT: dict[str, dict[str, Any]] = {
+_TIGHT: dict[str, Mapping[str, object]] = {
     "ipopt": _IPOPT,
     "pounce": _IPOPT,
     "gurobi": {
@@ -47,10 +48,10 @@ class Subsolver:
     """A Pyomo solver of any interface. `options` are defaults, which its own options override."""
 
     name: str
-    solver: Any
-    options: Mapping[str, Any]
+    solver: PyomoSolver
+    options: Mapping[str, object]
 
-    def solve(self, model: Any, time_limit: float | None = None) -> Outcome:
+    def solve(self, model: BlockData, time_limit: float | None = None) -> Outcome:
         """Solve in silence, and load the variables if the outcome is usable.
 
         Whatever goes wrong in the solver comes back as a status and a message. `time_limit`
@@ -72,7 +73,7 @@ class Subsolver:
             variable.set_value(number, skip_validation=True)
         return outcome
 
-    def _run(self, model: Any, deadline: float | None) -> Outcome:
+    def _run(self, model: BlockData, deadline: float | None) -> Outcome:
         if isinstance(self.solver, EmbeddedSolver):
             options = {**self.options, **self.solver.config.solver_options.value()}
             return self.solver.run(model, _left(deadline), options)
@@ -85,13 +86,15 @@ class Subsolver:
                 return self._decide(model, deadline)
         return _with_every_dual(outcome, model)
 
-    def _external(self, model: Any, deadline: float | None, options: Mapping[str, Any]) -> Outcome:
+    def _external(
+        self, model: BlockData, deadline: float | None, options: Mapping[str, object]
+    ) -> Outcome:
         left = _left(deadline)
         if left is not None and left <= 0:
             return Outcome("time_limit", f"No time was left for {self.name}.")
         return external.run(self.solver, model, left, options)
 
-    def _decide(self, model: Any, deadline: float | None) -> Outcome:
+    def _decide(self, model: BlockData, deadline: float | None) -> Outcome:
         """Tell infeasible from unbounded: without its objective, a model cannot be unbounded."""
         objectives = list(model.component_data_objects(Objective, active=True))
         try:
@@ -110,7 +113,7 @@ def _left(deadline: float | None) -> float | None:
     return None if deadline is None else deadline - time.perf_counter()
 
 
-def choose(subsolver: Any = "clarabel") -> Subsolver:
+def choose(subsolver: str | Subsolver | PyomoSolver = "clarabel") -> Subsolver:
     """The subsolver for "clarabel", "ipopt", "gurobi", a Pyomo solver's name, or a solver object.
 
     "ipopt" is the executable on PATH, else the one from `idaes get-extensions`, else the library
@@ -159,7 +162,7 @@ def ipopt_executable() -> str | None:
     return shutil.which("ipopt") or shutil.which("ipopt", path=os.pathsep.join(map(str, folders)))
 
 
-def _by_name(name: str) -> Any:
+def _by_name(name: str) -> PyomoSolver:
     if name == "clarabel":
         return Clarabel()
     import pyomo.environ  # noqa: F401  (registers Pyomo's solvers)
@@ -178,7 +181,7 @@ def _by_name(name: str) -> Any:
         return _checked(name, SolverFactory(name))
 
 
-def _checked(name: str, solver: Any) -> Any:
+def _checked(name: str, solver: PyomoSolver) -> PyomoSolver:
     with silence():
         if external.is_available(solver):
             return solver
@@ -188,12 +191,12 @@ def _checked(name: str, solver: Any) -> Any:
     )
 
 
-def _wrap(name: str, solver: Any) -> Subsolver:
+def _wrap(name: str, solver: PyomoSolver) -> Subsolver:
     lineage = " ".join(cls.__name__ for cls in type(solver).__mro__).lower()
     return Subsolver(name, solver, next((o for kind, o in _TIGHT.items() if kind in lineage), {}))
 
 
-def _with_every_dual(outcome: Outcome, model: Any) -> Outcome:
+def _with_every_dual(outcome: Outcome, model: BlockData) -> Outcome:
     """Writers leave out constraints that are constant or have no bound; their duals are zero."""
     if outcome.duals is None:
         return outcome

@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.util import IncompatibleModelError
+from pyomo.core.base.block import BlockData
 
 from pyomo_robust.subsolvers.embedded import EmbeddedSolver
 from pyomo_robust.subsolvers.outcome import Outcome
@@ -29,7 +30,11 @@ class Clarabel(EmbeddedSolver):
     package = "clarabel"
 
     def run(
-        self, model: Any, time_limit: float | None, options: Mapping[str, Any], tee: bool = False
+        self,
+        model: BlockData,
+        time_limit: float | None,
+        options: Mapping[str, object],
+        tee: bool = False,
     ) -> Outcome:
         # These import NumPy, which `import pyomo_robust` does without.
         from pyomo_robust.subsolvers import cones, interior, table
@@ -45,7 +50,7 @@ class Clarabel(EmbeddedSolver):
 
 
 def _refusal(program: QuadraticProgram, row: int) -> str:
-    if not row:
+    if not row and program.goal is not None:
         return f"The objective '{program.goal.name}' is not convex. Use a nonlinear solver."
     return (
         f"'{program.relations[row - 1].owner.name}' is not convex. Clarabel takes convex quadratic "

@@ -4,7 +4,6 @@ import datetime
 import time
 from collections.abc import Mapping, Sequence
 from importlib import metadata, util
-from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.tee import capture_output
@@ -17,7 +16,11 @@ from pyomo.contrib.solver.common.util import (
     NoSolutionError,
 )
 from pyomo.core import Block, Constraint, Objective, Suffix
-from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent, ComponentData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
 
 from pyomo_robust.subsolvers.outcome import Outcome
 from pyomo_robust.subsolvers.quiet import own_turn
@@ -32,9 +35,9 @@ _CONDITIONS = {
 }
 
 
-def active_parts(model: Any) -> tuple[Any, list[Any]]:
+def active_parts(model: BlockData) -> tuple[ObjectiveData | None, list[ConstraintData]]:
     """The active objective (or None) and constraints. Any other active component is refused."""
-    found: dict[type, list[Any]] = {Objective: [], Constraint: [], Block: [model]}
+    found: dict[type, list[ComponentData]] = {Objective: [], Constraint: [], Block: [model]}
     for block in found[Block]:  # grows as blocks are found
         for component in block.component_objects(active=True, descend_into=False):
             if component.ctype in found:
@@ -53,7 +56,7 @@ def active_parts(model: Any) -> tuple[Any, list[Any]]:
     return (objectives[0] if objectives else None), found[Constraint]
 
 
-def continuous_bounds(variable: Any) -> tuple[float | None, float | None]:
+def continuous_bounds(variable: VarData) -> tuple[float | None, float | None]:
     """A variable's bounds. A discrete one is refused, so that it is never silently relaxed."""
     if not variable.is_continuous():
         raise IncompatibleModelError(
@@ -69,7 +72,11 @@ class EmbeddedSolver(SolverBase):
     conditions = _CONDITIONS
 
     def run(
-        self, model: Any, time_limit: float | None, options: Mapping[str, Any], tee: bool = False
+        self,
+        model: BlockData,
+        time_limit: float | None,
+        options: Mapping[str, object],
+        tee: bool = False,
     ) -> Outcome:
         """Solve without loading, and without the cost of Pyomo's configuration and results."""
         raise NotImplementedError
@@ -81,7 +88,7 @@ class EmbeddedSolver(SolverBase):
         parts = metadata.version(self.package).split(".")
         return tuple(int(part) for part in parts if part.isdigit())
 
-    def solve(self, model: Any, **options: Any) -> Results:
+    def solve(self, model: BlockData, **options: object) -> Results:
         """Solve the model. A point of reduced accuracy has the solution status `feasible`."""
         started = datetime.datetime.now(datetime.timezone.utc)  # noqa: UP017  (Python 3.10)
         clock = time.perf_counter()
@@ -102,7 +109,7 @@ class EmbeddedSolver(SolverBase):
         results.timing_info.wall_time = time.perf_counter() - clock
         return results
 
-    def _results(self, model: Any, outcome: Outcome) -> Results:
+    def _results(self, model: BlockData, outcome: Outcome) -> Results:
         results = Results()
         results.termination_condition, results.solution_status = self.conditions[outcome.status]
         results.solution_loader = _Loader(model, outcome)
@@ -114,20 +121,22 @@ class EmbeddedSolver(SolverBase):
 
 
 class _Loader(SolutionLoader):
-    def __init__(self, model: Any, outcome: Outcome) -> None:
+    def __init__(self, model: BlockData, outcome: Outcome) -> None:
         self._pyomo_model = model
         self._outcome = outcome
 
     def get_number_of_solutions(self) -> int:
         return int(self._outcome.usable)
 
-    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+    def get_vars(self, vars_to_load: Sequence[VarData] | None = None) -> ComponentMap:
         return self._select(ComponentMap(self._outcome.values), vars_to_load)
 
-    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+    def get_duals(
+        self, cons_to_load: Sequence[ConstraintData] | None = None
+    ) -> dict[ConstraintData, float]:
         return dict(self._select(self._outcome.duals, cons_to_load).items())
 
-    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+    def get_reduced_costs(self, vars_to_load: Sequence[VarData] | None = None) -> ComponentMap:
         pairs = zip(self._outcome.values, self._outcome.reduced_costs or ())
         return self._select(ComponentMap((v, cost) for (v, _), cost in pairs), vars_to_load)
 
@@ -136,7 +145,7 @@ class _Loader(SolutionLoader):
         if self._outcome.usable:
             super().load_import_suffixes()
 
-    def _select(self, numbers: Any, keys: Sequence[Any] | None) -> ComponentMap:
+    def _select(self, numbers: ComponentMap, keys: Sequence[ComponentData] | None) -> ComponentMap:
         if not self._outcome.usable:
             raise NoSolutionError(self._outcome.message)
         return numbers if keys is None else ComponentMap((key, numbers[key]) for key in keys)

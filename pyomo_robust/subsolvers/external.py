@@ -1,18 +1,24 @@
 """One way to run a solver of any of Pyomo's three interfaces, and to read what it returns."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.common.modeling import unique_component_name
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.core import Constraint, Objective, Reference, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 from pyomo.util.vars_from_expressions import get_vars_from_components
 
 from pyomo_robust.subsolvers.outcome import Outcome, Status
+
+# Pyomo's three solver interfaces have no common class.
+PyomoSolver: TypeAlias = Any
 
 # The termination conditions of all three interfaces, by name.
 _STATUSES: dict[str, Status] = {
@@ -42,7 +48,9 @@ class Undecided(Exception):
     """The solver found the model infeasible or unbounded, and does not say which."""
 
 
-def run(solver: Any, model: Any, time_limit: float | None, options: Mapping[str, Any]) -> Outcome:
+def run(
+    solver: PyomoSolver, model: BlockData, time_limit: float | None, options: Mapping[str, object]
+) -> Outcome:
     """Solve without loading. The solver's own options win over `options`, and stay as they are."""
     if isinstance(solver, SolverBase):
         return _run_new(solver, model, time_limit, options)
@@ -51,7 +59,7 @@ def run(solver: Any, model: Any, time_limit: float | None, options: Mapping[str,
     return _run_legacy(solver, model, time_limit, options)
 
 
-def is_available(solver: Any) -> bool:
+def is_available(solver: PyomoSolver) -> bool:
     """Whether a solver can run. One that cannot be asked is taken to."""
     if not hasattr(solver, "available"):
         return True
@@ -61,11 +69,11 @@ def is_available(solver: Any) -> bool:
         return False
 
 
-def _is_appsi(solver: Any) -> bool:
+def _is_appsi(solver: PyomoSolver) -> bool:
     return any(cls.__module__ == "pyomo.contrib.appsi.base" for cls in type(solver).__mro__)
 
 
-def _status(condition: Any, message: str = "") -> Status:
+def _status(condition: object, message: str = "") -> Status:
     name = getattr(condition, "name", str(condition))
     if name == "infeasibleOrUnbounded":
         raise Undecided
@@ -74,7 +82,7 @@ def _status(condition: Any, message: str = "") -> Status:
     return next(special, _STATUSES.get(name, "failed"))
 
 
-def _duals(source: Any) -> ComponentMap | None:
+def _duals(source: SolutionLoader) -> ComponentMap | None:
     try:
         return ComponentMap(source.get_duals().items())
     except Exception:  # each solver has its own error for "no duals"
@@ -82,14 +90,14 @@ def _duals(source: Any) -> ComponentMap | None:
 
 
 def _run_new(
-    solver: Any, model: Any, time_limit: float | None, options: Mapping[str, Any]
+    solver: PyomoSolver, model: BlockData, time_limit: float | None, options: Mapping[str, object]
 ) -> Outcome:
     if solver.is_persistent():  # it would forget the model that the user gave it
         original, solver = solver, type(solver)()
         solver.config.set_value(original.config.value())
     # The legacy wrapper keeps the arguments of a call for later calls, so go beneath it.
     wrapped = isinstance(solver, LegacySolverWrapper)
-    inner: Any = super(LegacySolverWrapper, solver) if wrapped else solver
+    inner: PyomoSolver = super(LegacySolverWrapper, solver) if wrapped else solver
     results = inner.solve(
         model,
         tee=False,
@@ -110,7 +118,7 @@ def _run_new(
 
 
 def _run_appsi(
-    original: Any, model: Any, time_limit: float | None, options: Mapping[str, Any]
+    original: PyomoSolver, model: BlockData, time_limit: float | None, options: Mapping[str, object]
 ) -> Outcome:
     # These solvers are all persistent, so a new one of the same kind does the work.
     kind = next(cls for cls in type(original).__mro__ if not cls.__name__.startswith("Legacy"))
@@ -132,7 +140,7 @@ def _run_appsi(
 
 
 def _run_legacy(
-    solver: Any, model: Any, time_limit: float | None, options: Mapping[str, Any]
+    solver: PyomoSolver, model: BlockData, time_limit: float | None, options: Mapping[str, object]
 ) -> Outcome:
     options = {**options, **getattr(solver, "options", {})}
     variables = list(get_vars_from_components(model, (Constraint, Objective), active=True))
@@ -163,7 +171,9 @@ def _run_legacy(
     return Outcome(status, message, values, _legacy_duals(solution.constraint, find))
 
 
-def _legacy_duals(entries: Mapping[str, Any], find: Any) -> ComponentMap | None:
+def _legacy_duals(
+    entries: Mapping[str, Mapping[str, float]], find: Callable[[str], object]
+) -> ComponentMap | None:
     duals = ComponentMap()
     for symbol, entry in entries.items():
         constraint = find(symbol)
@@ -174,7 +184,7 @@ def _legacy_duals(entries: Mapping[str, Any], find: Any) -> ComponentMap | None:
 
 
 @contextmanager
-def _declared(model: Any, variables: list[Any]) -> Iterator[None]:
+def _declared(model: BlockData, variables: list[VarData]) -> Iterator[None]:
     """Some legacy solvers know only the variables that they find on the model, so show them all."""
     own = ComponentSet(model.component_data_objects(Var))
     foreign = [variable for variable in variables if variable not in own]

@@ -27,7 +27,7 @@ class NonlinearProgram:
         try:
             self.program = walker.compile(rows)
         except Unsupported as error:
-            owner = [goal, *self.constraints][error.row]
+            owner = self.constraints[error.row - 1] if error.row or goal is None else goal
             raise IncompatibleModelError(f"'{owner.name}' holds {error}.") from None
         self.slots = np.unique(self.program.incidence()[1])
         self.variables = [walker.leaves[slot] for slot in self.slots]

@@ -1,9 +1,9 @@
 """How a subsolver's run ended, in the same words for every solver."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.var import VarData
 
 from pyomo_robust.numerics.endings import USABLE, Status
 
@@ -23,7 +23,7 @@ class Outcome:
 
     status: Status
     message: str
-    values: list[tuple[Any, float]] = field(default_factory=list, repr=False)
+    values: list[tuple[VarData, float]] = field(default_factory=list, repr=False)
     duals: ComponentMap | None = field(default=None, repr=False)
     reduced_costs: list[float] | None = field(default=None, repr=False)
     objective: float | None = None

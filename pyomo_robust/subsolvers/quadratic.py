@@ -1,15 +1,17 @@
 """Read a Pyomo model as a quadratically constrained quadratic program, in plain numbers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pyomo.core.expr as EXPR
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.contrib.solver.common.util import IncompatibleModelError
 from pyomo.core import value
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
 from pyomo.core.base.var import ScalarVar, VarData
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.repn import generate_standard_repn
 
 from pyomo_robust.subsolvers.embedded import active_parts, continuous_bounds
@@ -44,15 +46,15 @@ class Relation:
 
     body: Quadratic
     equality: bool
-    owner: Any
+    owner: ComponentData
     sign: float
 
 
 class QuadraticProgram:
     """Minimise `objective` subject to `relations`. `sense` is −1 if the model maximises."""
 
-    def __init__(self, model: Any) -> None:
-        self.variables: list[Any] = []
+    def __init__(self, model: BlockData) -> None:
+        self.variables: list[VarData] = []
         self.relations: list[Relation] = []
         self.nonnegative: list[bool] = []
         self._columns: dict[int, int] = {}
@@ -70,7 +72,9 @@ class QuadraticProgram:
             if lower is not None or upper is not None:
                 self._relate(Quadratic(0.0, {column: 1.0}, {}), lower, upper, variable)
 
-    def _relate(self, body: Quadratic, lower: Any, upper: Any, owner: Any) -> None:
+    def _relate(
+        self, body: Quadratic, lower: float | None, upper: float | None, owner: ComponentData
+    ) -> None:
         if lower != lower or upper != upper:
             raise IncompatibleModelError(f"'{owner.name}' has a bound that is NaN.")
         if upper is not None:
@@ -79,14 +83,14 @@ class QuadraticProgram:
         if lower is not None and lower != upper:
             self.relations.append(Relation(_negated(body, float(lower)), False, owner, -1.0))
 
-    def _column(self, variable: Any) -> int:
+    def _column(self, variable: VarData) -> int:
         column = self._columns.get(id(variable))
         if column is None:
             column = self._columns[id(variable)] = len(self.variables)
             self.variables.append(variable)
         return column
 
-    def _read(self, expression: Any, owner: Any) -> Quadratic:
+    def _read(self, expression: NumericValue, owner: ComponentData) -> Quadratic:
         """Sums of monomials and squares are read here, several times faster than Pyomo does."""
         result = Quadratic(0.0, {}, {})
         stack = [(expression, 1.0)]
@@ -113,7 +117,13 @@ class QuadraticProgram:
         result.products = {pair: c for pair, c in result.products.items() if c}
         return result
 
-    def _add_terms(self, result: Quadratic, terms: Any, factor: float, rest: list[Any]) -> None:
+    def _add_terms(
+        self,
+        result: Quadratic,
+        terms: Iterable[NumericValue],
+        factor: float,
+        rest: list[NumericValue],
+    ) -> None:
         linear, columns = result.linear, self._columns
         for term in terms:
             if term.__class__ is EXPR.MonomialTermExpression:
@@ -133,12 +143,16 @@ class QuadraticProgram:
                 column = self._column(variable)
             linear[column] = linear.get(column, 0.0) + factor * coefficient
 
-    def _add_product(self, result: Quadratic, first: Any, second: Any, coefficient: float) -> None:
+    def _add_product(
+        self, result: Quadratic, first: NumericValue, second: NumericValue, coefficient: float
+    ) -> None:
         i, j = self._column(first), self._column(second)
         pair = (i, j) if i <= j else (j, i)
         result.products[pair] = result.products.get(pair, 0.0) + coefficient
 
-    def _add_any(self, result: Quadratic, node: Any, factor: float, owner: Any) -> None:
+    def _add_any(
+        self, result: Quadratic, node: NumericValue, factor: float, owner: ComponentData
+    ) -> None:
         parts = generate_standard_repn(node, quadratic=True)
         if parts.nonlinear_expr is not None:
             raise IncompatibleModelError(
@@ -152,7 +166,7 @@ class QuadraticProgram:
             self._add_product(result, first, second, factor * coefficient)
 
 
-def _product(node: Any) -> tuple[float, Any, Any] | None:
+def _product(node: NumericValue) -> tuple[float, NumericValue, NumericValue] | None:
     """(c, x, y) if the node is x**2, x*y or (c*x)*y in unfixed variables."""
     coefficient = 1.0
     if node.__class__ is EXPR.PowExpression:
