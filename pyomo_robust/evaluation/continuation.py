@@ -13,7 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.evaluation.states import TOLERANCE, Chord
+from pyomo_robust.evaluation.states import TINY, TOLERANCE, Chord
 from pyomo_robust.numerics.lu import DenseLU
 from pyomo_robust.status import time_left
 
@@ -29,7 +29,7 @@ LEAP_REACH = 0.05  # of the size of a state, or of its way so far
 # Where `joined` looks, as shares of a step. The shares are uneven, lest they match a period.
 NEAR_END, MIDDLE, SHARES = 1 - 1 / 32, np.array([0.6]), np.arange(1, 16) * 0.618034 % 1
 NEGLIGIBLE = 1e-7  # a relative distance that cannot hide another root
-RATES, CLEAR_RATES = np.array([1, 0.9, 0.7, 0.5]), np.array([0.1, 0.003])
+RATES, CLEAR_RATES = np.array([1, 0.9, 0.7, 0.5]), np.array([0.2, 0.01])
 CHEAP_TOLERANCE = 1e-8  # the loosest for a cheap system, whose roots it then tells apart better
 BATCH_VALUES = 200_000  # doubles in one batch of value vectors
 
@@ -155,19 +155,21 @@ def _contracts(
     After k steps, no more than `rates[k]` of an error may be left.
     """
     slots, branching, count = start.system.slots, start.system.branching, len(batch)
+    curved = start.system.curved
     shares = np.append(NEAR_END, shares)[:, None, None]
     change = batch - start.values
     probes = start.values + shares * change
     probes[..., slots] -= shares * (1 - shares) * (change[:, slots] - tangents)
     probes = probes.reshape(-1, batch.shape[1])
     scale = np.abs(batch[:, slots]) + np.abs(start.values[slots]) + end.floor
+    negligible = max(NEGLIGIBLE, tolerance / (1 - NEAR_END))
     weight = np.tile(1 / scale[:, branching], (len(shares), 1))
+    noise = np.tile(negligible * end.terms(scale)[:, curved], (len(shares), 1))
 
     error = end.step(probes)
     error[:count] /= 2 * (1 - NEAR_END)
-    first = (np.abs(error[:, branching]) * weight).max(axis=1)
-    negligible = max(NEGLIGIBLE, tolerance / (1 - NEAR_END))
-    passed, failed = first <= negligible, ~np.isfinite(first)
+    first, local = (np.abs(error[:, branching]) * weight).max(axis=1), np.ones(len(error))
+    passed, failed = first <= negligible, ~np.isfinite(error).all(axis=1)
     probes[count:, slots] -= error[count:]
     probes[:count] = batch
     probes[:count, slots] += error[:count]
@@ -178,10 +180,14 @@ def _contracts(
         pushed, step = live < count, end.step(probes[live])
         probes[np.ix_(live, slots)] -= step
         step[pushed] = error[live[pushed]] - step[pushed]  # what is left of the push
-        error[live] = step
-        size = (np.abs(step[:, branching]) * weight[live]).max(axis=1)
-        passed[live] = size <= np.maximum(rates[-1] * first[live], negligible)
-        failed[live] = ~(size <= rate * first[live]) & ~passed[live]
+        left = ((np.abs(step[:, branching]) * weight[live]).max(axis=1) - negligible) / first[live]
+        # One state's large error could hide another's. So each equation must be nearly linear by
+        # itself: a step leaves a residual that is smaller than the step's terms.
+        residual = np.abs(end.by_states @ step.T).T[:, curved] - noise[live]
+        worst = (residual / (end.terms(error[live])[:, curved] + TINY)).max(axis=1, initial=0.0)
+        error[live], local[live] = step, local[live] * worst
+        failed[live] = ~((left <= rate) & (worst <= 1))
+        passed[live] = ~failed[live] & (left <= rates[-1]) & (local[live] <= rates[-1])
     return passed.reshape(-1, count).all(axis=0)
 
 
@@ -223,7 +229,7 @@ def _to_vertical(here: Chord, trail: list[tuple[float, np.ndarray]]) -> float:
 
 
 def _turns_back(here: Chord, change: np.ndarray, tangent: np.ndarray, distance: float) -> bool:
-    """Whether a fold at this distance shows its other side: the opposite orientation and tangent."""
+    """Whether a fold this far ahead has another side: the opposite orientation and tangent."""
     system, values, fastest = here.system, here.values.copy(), _fastest(here, tangent)
     values[system.slots] += 4 * distance * tangent  # the mirror image, on a parabola
     with suppress(EvaluationError):

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Program
-from pyomo_robust.numerics.lu import Factorizer, Factors, Pattern, blocks
+from pyomo_robust.numerics.lu import DENSE, Factorizer, Factors, Pattern, blocks
 from pyomo_robust.status import time_left
 
 TOLERANCE = 1e-11  # on the relative size of a step
@@ -55,13 +55,23 @@ class StateSystem:
         return blocks(*self.pattern, len(self.slots))
 
     @cached_property
-    def branching(self) -> np.ndarray:
-        """The states that stand nonlinearly in their own block. Without any, there is one root."""
+    def _nonlinear(self) -> tuple[np.ndarray, np.ndarray]:
+        """The equations that are nonlinear in the states of their own block, and those slots."""
         rows, first, second = self.functions.hessian_pattern()
         block = np.append(self.blocks, -1)[self.column]  # of each slot
-        curved = first[(block[first] == self.blocks[rows]) & (block[second] == self.blocks[rows])]
-        kinked = self.read[self.functions.program.using("abs")[self.rows]]
-        return np.flatnonzero(np.isin(self.slots, np.append(curved, kinked)))
+        own = (block[first] == self.blocks[rows]) & (block[second] == self.blocks[rows])
+        kinked = self.functions.program.using("abs")[self.rows]
+        return np.append(rows[own], self.rows[kinked]), np.append(first[own], self.read[kinked])
+
+    @cached_property
+    def curved(self) -> np.ndarray:
+        """The equations that can have several roots."""
+        return np.unique(self._nonlinear[0])
+
+    @cached_property
+    def branching(self) -> np.ndarray:
+        """The states that stand nonlinearly in their own block. Without any, there is one root."""
+        return np.flatnonzero(np.isin(self.slots, self._nonlinear[1]))
 
     @cached_property
     def alone(self) -> np.ndarray:
@@ -189,9 +199,24 @@ class Chord:
         return -finite(self.lu.solve(self.slopes(change)[:, None])[:, 0])
 
     @cached_property
+    def by_states(self) -> Any:
+        """h_y, as a dense or a sparse matrix."""
+        return self._matrix(self.jacobian)
+
+    @cached_property
     def _sizes_of_slopes(self) -> Any:
+        return self._matrix(np.abs(self.jacobian))
+
+    def _matrix(self, jacobian: np.ndarray) -> Any:
         system = self.system
-        return system.by_states.matrix(np.abs(self.jacobian[system.in_states]))
+        entries, count = jacobian[system.in_states], len(system.slots)
+        if count <= DENSE:
+            return np.bincount(system.factorizer.flat, entries, count**2).reshape(count, count)
+        return system.by_states.matrix(entries)
+
+    def terms(self, states: np.ndarray) -> np.ndarray:
+        """|h_y| |y| for each row y: the size of the states' terms in each equation."""
+        return (self._sizes_of_slopes @ np.abs(states).T).T
 
     def confirms(self, batch: np.ndarray, tolerance: float) -> np.ndarray:
         """A mask of the rows, solved by these factors, whose residuals are small as well.
@@ -200,7 +225,7 @@ class Chord:
         suffices, and is cheaper than the size of all terms.
         """
         system, allowed = self.system, RESIDUAL * tolerance
-        terms = (self._sizes_of_slopes @ np.abs(batch[:, system.slots]).T).T
+        terms = self.terms(batch[:, system.slots])
         holds = (np.abs(system.functions(batch)) <= allowed * terms + TINY).all(axis=1)
         if not holds.all():
             holds[~holds] = system.holds(batch[~holds], allowed)

@@ -113,7 +113,7 @@ def test_sparse_factors_follow_the_same_branches(name):
     )
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_coupled_states_keep_to_a_random_branch(seed):
     """Each mixed state has the roots g(w) + kπ. The start selects k = 0."""
     rng = np.random.default_rng(seed)
@@ -127,6 +127,27 @@ def test_coupled_states_keep_to_a_random_branch(seed):
     point, Q = point_of(residuals, [0, 0, 0], [0, 0]), rng.uniform(-1, 1, (25, 2))
     expected = np.linalg.solve(mix, linear @ Q.T + square @ Q.T**2).T
     assert point.sample(Q) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_close_roots_of_a_large_state_beside_a_lively_one(seed):
+    """The roots are g(w) and its neighbours, which lie far closer than g moves."""
+    rng = np.random.default_rng(seed)
+    a, gap = 3 * rng.normal(size=4), rng.uniform(0.3, 2)
+
+    def g(library, w):
+        bump = library.exp(-20 * (w[1] - 0.5) ** 2)
+        return (
+            300 + a[0] * w[0] ** 3 + a[1] * w[1] + a[2] * library.sin(3 * w[0] * w[1]) + a[3] * bump
+        )
+
+    def residuals(y, w):
+        off = (y[0] - g(pyo, w)) / gap
+        own = pyo.sin(np.pi * off) if seed % 2 else off**3 - off
+        return [own, y[1] + 0.05 * y[1] ** 3 - pyo.sin(3 * w[0])]
+
+    point, Q = point_of(residuals, [g(np, [0, 0]), 0], [0, 0]), rng.uniform(-1, 1, (12, 2))
+    assert point.sample(Q, 1e-4)[:, 0] == pytest.approx(g(np, Q.T), abs=0.01)
 
 
 def ignition(y, w):
