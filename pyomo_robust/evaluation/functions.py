@@ -2,6 +2,8 @@
 
 import threading
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, lru_cache, reduce
 from math import prod
 from operator import add, mul, neg, sub, truediv
@@ -37,6 +39,17 @@ MAGNITUDE = -1  # in place of the order of a derivative
 MANY = 500  # from this many uses on, NumPy's loops are faster than CasADi's
 SMALL = 5000  # operations, in a program whose calls take longer than its arithmetic
 OFTEN = 50  # calls, after which it pays to fuse the kernels of such a program
+
+
+@contextmanager
+def _as_written() -> Iterator[None]:
+    """Keep CasADi from simplifying, which would give sqrt(x)² a value where x < 0."""
+    before = casadi.GlobalOptions.getSimplificationOnTheFly()
+    casadi.GlobalOptions.setSimplificationOnTheFly(False)
+    try:
+        yield
+    finally:
+        casadi.GlobalOptions.setSimplificationOnTheFly(before)
 
 
 class _Mapped:
@@ -108,12 +121,15 @@ class _Shape:
         else:
             self.inputs = casadi.SX.sym("v", count)
             nodes, self.varying = casadi.vertsplit(self.inputs), self.inputs[self.active.tolist()]
-        self.output = casadi.densify(tape.run(nodes, _RULES))
+        self.nodes, self.output = nodes, casadi.densify(tape.run(nodes, _RULES))
         self.kernels: dict[int, _Kernel] = {}
 
     def build(self, order: int) -> _Kernel:
         output, active = self.output, self.active
-        if order == MAGNITUDE:
+        if order == 0:
+            with _as_written():
+                output = casadi.densify(self.tape.run(self.nodes, _RULES))
+        elif order == MAGNITUDE:
             output, active = self._magnitude(), active[:0]
         elif order and not len(active):
             output = self.symbols(1, 1)
@@ -183,7 +199,7 @@ class Functions:
         kernels, groups = self.kernels(order), self.program.groups
         plain = not any(kernel.calls_out or isinstance(kernel, _WideKernel) for kernel in kernels)
         if plain and len(groups) > 1 and self.program.work <= SMALL:
-            with BUILDING:
+            with BUILDING, _as_written():
                 inputs = [casadi.SX.sym("v", *group.slots.shape[::-1]) for group in groups]
                 outputs = [k.function.map(v.shape[1])(v) for k, v in zip(kernels, inputs)]
                 entries = casadi.veccat(*(output.nz[:] for output in outputs))

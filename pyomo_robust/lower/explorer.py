@@ -138,9 +138,13 @@ class Explorer:
         return np.maximum(self.highest, self.scan.H.max(axis=0) if self.scan else -np.inf)
 
     def _is_curved(self) -> np.ndarray:
-        return (self.bends > CURVED[self.kind] * self.spans) & (
+        """A mask of the rows that may have a second top. A costly one is trusted with its λ̄."""
+        curved = (self.bends > CURVED[self.kind] * self.spans) & (
             self.spans > 1e-12 * self.center.sizes
         )
+        if self.kind == "costly":
+            curved &= self.family.lambda_bars(self.center.point.values) == 0
+        return curved
 
     def _climb_peaks(self, rows: np.ndarray, most: int) -> None:
         """For the rows in a mask: from the sample's best point if it wins, and from its peaks."""

@@ -181,7 +181,9 @@ class LineSearch:
         level = here.levels(self.step.values)[trial.groups]
         cost = self.merit.weights[trial.groups] * (values - level)
         is_worst = (values >= trial.levels(values)[trial.groups]) & (cost > 0)
-        matters = is_worst & (cost * (is_worst.sum() if together else 1) > JUMP_MATTERS * self.promised)
+        matters = is_worst & (
+            cost * (is_worst.sum() if together else 1) > JUMP_MATTERS * self.promised
+        )
         for cases, mask, floor in zip(trial.batches, *map(trial.split, (matters, level))):
             if not (mask := mask & is_apart(cases, here.batches, NEW_POINT)).any():
                 continue

@@ -310,3 +310,23 @@ def test_many_hills_in_thirty_dimensions():
     m = model(limit, params=30)
     solves(m)
     assert m.x.value == pytest.approx(math.exp(top), abs=1e-5)
+
+
+@pytest.mark.parametrize("guard", [lambda x: pyo.sqrt(x) ** 2, lambda x: pyo.exp(pyo.log(x))])
+@pytest.mark.parametrize("place", ["constraint", "objective"])
+def test_no_optimum_lies_where_an_unmarked_component_is_undefined(guard, place):
+    cost = guard if place == "objective" else lambda x: x
+    m = model(lambda m, x, w: x <= 3 + w[0] ** 2, start=2, bounds=(-5, 5), cost=cost)
+    if place == "constraint":
+        m.plain = pyo.Constraint(expr=guard(m.x) <= 4)
+    pyo.SolverFactory("scbp").solve(m)
+    assert m.x.value >= 0
+
+
+def test_a_state_that_no_row_reads_is_named_where_it_does_not_exist(caplog):
+    m = model(lambda m, x, w: w[0] <= x)
+    m.level, m.design = pyo.Var(initialize=0.7), ro.Decisions(m.x)
+    m.outflow = pyo.Constraint(expr=m.level**2 == 0.5 + m.w[0])
+    solve(m, counterpart=False)
+    assert m.x.value == pytest.approx(1)
+    assert re.search(r"do not exist at w\[0\] = -.*'level'", caplog.text)
