@@ -7,7 +7,16 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_robust.counterpart.cases import SpelledOut
-from pyomo_robust.counterpart.conic import ONE, Monomials, NotConic, joined, terms_of
+from pyomo_robust.counterpart.conic import (
+    ONE,
+    ConicProgram,
+    Kind,
+    Monomials,
+    NotConic,
+    joined,
+    terms_of,
+)
+from pyomo_robust.counterpart.scaling import balanced, row_units
 from pyomo_robust.counterpart.support import Slopes
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.functions import Functions
@@ -15,6 +24,7 @@ from pyomo_robust.formulation.structure import Dependence
 from pyomo_robust.status import time_left
 
 _CONSTANT, _CERTAIN, _MOVING_STATE, _PARAMETER = range(4)
+_EVEN = 1e3  # the ratio of entries up to which a matrix needs no balancing
 _BATCH = 2_000_000  # entries in one dense batch of adjoints
 
 
@@ -112,12 +122,13 @@ class _Transposed:
     """Solves with h_yᵀ. Raises `NotConic` if the equations do not determine the states."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, n: int) -> None:
-        self.scales = []
-        for lines in (rows, columns):
-            largest = np.zeros(n)
-            np.maximum.at(largest, lines, abs(entries))
-            entries = entries / largest[lines]
-            self.scales.append(largest[:, None])
+        equations = ConicProgram()
+        states = equations.add_columns("y", n)
+        equations.add(equations.add_rows("h", n, Kind.EQUALITY)[rows], states[columns], entries)
+        is_even = abs(entries).max(initial=0) <= _EVEN * abs(entries).min(initial=np.inf)
+        units = np.ones(equations.width) if is_even else balanced(equations)
+        self.sizes, self.units = row_units(equations, units)[:, None], units[states, None]
+        entries = entries * self.units[columns, 0] / self.sizes[rows, 0]
         try:
             self.lu = splu(sparse.csc_matrix((entries, (rows, columns)), shape=(n, n)))
         except RuntimeError:
@@ -126,7 +137,7 @@ class _Transposed:
             raise NotConic
 
     def __call__(self, sides: np.ndarray) -> np.ndarray:
-        return self.lu.solve(sides / self.scales[1], "T") / self.scales[0]
+        return self.lu.solve(sides * self.units, "T") / self.sizes
 
 
 def _slopes(cases: SpelledOut, direct: Monomials, adjoints: sparse.csr_array) -> Slopes:

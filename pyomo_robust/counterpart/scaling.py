@@ -73,7 +73,9 @@ def balanced(
         diagonal = normal.diagonal() + 1e-9
         normal = normal + _diagonal(np.full(len(free), 1e-9))
         right, jacobi = transposed @ (weights * misfit), _diagonal(1 / diagonal)
-        logs -= cg(normal, right, rtol=1e-7, maxiter=200, M=jacobi)[0]
+        logs -= cg(normal, right, rtol=1e-7, maxiter=200, M=jacobi, callback=lambda _: time_left())[
+            0
+        ]
     return np.exp2(np.round(np.clip(logs[: program.width], -200, 200)))
 
 

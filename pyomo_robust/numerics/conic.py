@@ -125,8 +125,8 @@ def _triplets(matrix: Matrix | None) -> Triplets:
     if isinstance(matrix, np.ndarray) or matrix.format not in ("csr", "csc"):
         return Triplets.of(matrix)
     lines = np.arange(len(matrix.indptr) - 1).repeat(np.diff(matrix.indptr))
-    places = (lines, matrix.indices) if matrix.format == "csr" else (matrix.indices, lines)
-    return Triplets(*places, matrix.data, matrix.shape)
+    rows, columns = (lines, matrix.indices) if matrix.format == "csr" else (matrix.indices, lines)
+    return Triplets(rows, columns, matrix.data, matrix.shape)
 
 
 def _compressed(matrix: Triplets, height: int, width: int) -> _Compressed:

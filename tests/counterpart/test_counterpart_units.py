@@ -144,3 +144,33 @@ def test_a_row_of_binaries_holds_in_any_units(unit):
     m.c = ro.RobustConstraint(expr=unit * weight <= unit * 10, uncertainty=U)
     pyo.SolverFactory("scbp").solve(m)
     assert [x.value for x in m.x.values()] == [1, 0, 1]
+
+
+def store(kind, is_quadratic, units):
+    """Three periods of a store, whose levels are states. Also gives the orders in units near 1."""
+    order, level, demand, balance, limit, cost = units
+    m = pyo.ConcreteModel()
+    m.d = pyo.Param(range(3), initialize=lambda _, t: (4 + t) * demand[t], mutable=True)
+    m.x, m.y = pyo.Var(range(3), bounds=(0, None), initialize=0), pyo.Var(range(3), initialize=0)
+    x, y, d = (
+        [v[t] / u[t] for t in range(3)] for v, u in ((m.x, order), (m.y, level), (m.d, demand))
+    )
+    m.balance = pyo.Constraint(
+        range(3), rule=lambda _, t: balance[t] * (y[t] - (t and y[t - 1]) - x[t] + d[t]) == 0
+    )
+    m.enough = pyo.Constraint(range(3), rule=lambda _, t: limit[t] * y[t] >= 0)
+    spent = sum((1 + t) * x[t] + 2 * y[t] + int(is_quadratic) * x[t] ** 2 / 10 for t in range(3))
+    m.cost = pyo.Objective(expr=cost[0] * spent)
+    U = ro.Box(m.d, half_width=demand) if kind == "box" else ro.Ellipsoid(m.d, half_axes=demand)
+    return ro.robustify(m, U, decisions=[m.x], objective="worst_case"), x
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_units_of_states_and_their_equations_change_nothing(seed):
+    """Ordering early costs more than it saves, so each level just covers the worst demand."""
+    kind, units = SETS[seed % 2], np.random.default_rng(seed).choice([1e-9, 1, 1e9], (6, 3))
+    m, orders = store(kind, seed % 4 > 1, units)
+    results = pyo.SolverFactory("scbp").solve(m)
+    assert "exact counterpart" in results.solver.message
+    reserve = np.arange(4.0) if kind == "box" else np.sqrt(np.arange(4))
+    assert list(map(pyo.value, orders)) == pytest.approx([4, 5, 6] + np.diff(reserve), abs=1e-6)
