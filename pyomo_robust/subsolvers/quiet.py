@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from pyomo.common.tee import capture_output
 
-from pyomo_robust.numerics.interrupts import interrupts_kept
+from pyomo_robust.numerics.interrupts import interrupts_kept, raise_if_interrupted
 from pyomo_robust.status import time_left
 
 _PATIENCE = 0.05  # seconds between looks at the clock
@@ -31,13 +31,14 @@ if hasattr(os, "register_at_fork"):
 def own_turn() -> Iterator[None]:
     """Wait until no other thread is inside. The running solve's time limit ends the wait."""
     turn = _turn
-    while not turn.acquire(timeout=_PATIENCE):
-        time_left()
-    try:
-        with interrupts_kept():
+    with interrupts_kept():
+        while not turn.acquire(timeout=_PATIENCE):
+            time_left()
+            raise_if_interrupted()
+        try:
             yield
-    finally:
-        turn.release()
+        finally:
+            turn.release()
 
 
 @contextmanager

@@ -9,7 +9,9 @@ from pyomo_robust.numerics.conic import Cones, Triplets, solve_conic
 
 def halves(matrix):
     rows, columns = matrix.nonzero()
-    return Triplets(np.tile(rows, 2), np.tile(columns, 2), np.tile(matrix[rows, columns] / 2, 2))
+    return Triplets(
+        np.tile(rows, 2), np.tile(columns, 2), np.tile(matrix[rows, columns] / 2, 2), matrix.shape
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Ctrl-C, the clock and other threads, while a subsolver runs."""
 
+import io
 import logging
 import signal
 import subprocess
@@ -54,6 +55,20 @@ def test_an_interrupt_that_is_turned_into_another_error_is_raised():
             signal.raise_signal(signal.SIGINT)
         except BaseException as error:
             raise RuntimeError from error
+
+
+def test_ctrl_c_while_output_is_redirected_leaves_the_streams_as_they_were(monkeypatch):
+    class Interrupted(io.StringIO):
+        def flush(self):
+            flushes.append(True)
+            if len(flushes) == 1:
+                signal.raise_signal(signal.SIGINT)
+
+    flushes, stream, reached = [], Interrupted(), []
+    monkeypatch.setattr(sys, "stdout", stream)
+    with pytest.raises(KeyboardInterrupt), silence():
+        reached.append(True)
+    assert reached and sys.stdout is stream
 
 
 def test_solvers_read_the_running_clock():
