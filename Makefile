@@ -11,7 +11,7 @@ MEET_PYOMO = $(addprefix tests/,modeling formulation transforms subsolvers test_
 	test_release.py evaluation/test_walker.py evaluation/test_external.py sets/test_sets_input.py \
 	sets/test_sets_pyros.py solver/test_interfaces.py solver/test_results.py)
 
-.PHONY: rope test test-oldest lint docs bench scaling check-install clean
+.PHONY: rope test test-oldest lint docs outputs bench scaling check-install clean
 
 rope: .venv/core
 	$(BIN)/python -m pyomo_robust.examples.rope
@@ -32,6 +32,11 @@ lint: .venv/lint
 
 docs: .venv/docs
 	$(BIN)/mkdocs build --strict
+
+# What the lessons and the pages print and draw is stored with them.
+outputs: .venv/test
+	$(BIN)/python examples/refresh.py
+	$(BIN)/python examples/rope_picture.py
 
 BENCH = PATH="$$PATH:$(CURDIR)/.venv-ipopt/bin" $(BIN)/python
 

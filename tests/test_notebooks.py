@@ -1,47 +1,60 @@
-"""Each lesson runs from top to bottom. Their own cells assert what their text claims."""
+"""Each lesson and solution runs from top to bottom. Their cells assert what their text claims."""
 
-import sys
-from pathlib import Path
+import re
 
 import nbformat
 import pytest
-from jupyter_client import AsyncKernelManager
-from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
-from nbclient import NotebookClient
+from refresh import LESSONS, SOLUTIONS, TOP, run_notebook
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
-LESSONS = sorted(EXAMPLES.glob("*.ipynb"))
-
-
-class ThisInterpreter(KernelSpecManager):
-    """A kernel that is installed under the name "python3" may belong to another environment."""
-
-    def get_kernel_spec(self, kernel_name):
-        return KernelSpec(
-            argv=[sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"],
-            env={"MPLBACKEND": "module://matplotlib_inline.backend_inline"},
-            language="python",
-        )
+MOST_BYTES = 250_000
+each_notebook = pytest.mark.parametrize(
+    "path", LESSONS + SOLUTIONS, ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
 
 
-def execute(notebook, folder):
-    manager = AsyncKernelManager(kernel_spec_manager=ThisInterpreter())
-    client = NotebookClient(
-        notebook, manager, timeout=600, resources={"metadata": {"path": folder}}
-    )
-    return client.execute(cleanup_kc=True)
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", ())]
+
+
+def kinds(notebook):
+    """For each cell, the types of what it shows. Progress bars go to stderr, and are not stored."""
+    return [
+        {
+            kind
+            for output in cell.get("outputs", ())
+            for kind in output.get("data") or [output.name]
+            if kind != "stderr"
+        }
+        for cell in notebook.cells
+    ]
+
+
+@each_notebook
+def test_it_runs_and_shows_what_is_stored(path):
+    fresh = run_notebook(path)
+    assert not any(re.search("WARNING|Warning", out.get("text", "")) for out in outputs(fresh))
+    assert kinds(fresh) == kinds(nbformat.read(path, as_version=4)), "Run `make outputs`."
+
+
+@each_notebook
+def test_it_is_small_and_stands_alone(path):
+    notebook = nbformat.read(path, as_version=4)
+    assert path.stat().st_size < MOST_BYTES
+    shown = [out.get("text", "") for out in outputs(notebook)]
+    for data in (out.get("data", {}) for out in outputs(notebook)):
+        shown += [text for kind, text in data.items() if not kind.startswith("image/")]
+    addresses_and_paths = r"https?:|<script|<link|(?<![\w<])/\w+/\w"
+    assert re.findall(addresses_and_paths, "\n".join(shown)) == []
+    prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
+    targets = re.findall(r"\]\(([^)#]+)", prose)
+    assert [target for target in targets if not (path.parent / target).exists()] == []
 
 
 @pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
-def test_a_lesson_runs_and_draws(path, tmp_path):
+def test_a_lesson_is_listed_and_has_a_picture_and_exercises(path):
     notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "Clear the outputs."
-    cells = execute(notebook, str(tmp_path)).cells
-    outputs = [output for cell in cells for output in cell.get("outputs", ())]
-    assert any("image/png" in output.get("data", ()) for output in outputs)
-    assert not any("WARNING" in output.get("text", "") for output in outputs)
-
-
-def test_the_index_lists_all_six_lessons():
-    index = (EXAMPLES / "README.md").read_text(encoding="utf-8")
-    assert len(LESSONS) == 6 and all(f"({path.name})" in index for path in LESSONS)
+    assert f"({path.name})" in (TOP / "examples" / "README.md").read_text("utf-8")
+    assert any("image/png" in shown for shown in kinds(notebook))
+    exercises = notebook.cells[-1].source.partition("## Exercises")[2]
+    assert len(re.findall(r"^\d\. ", exercises, re.M)) in (2, 3)
+    assert f"(solutions/{path.name})" in exercises
