@@ -1,9 +1,10 @@
 """Run independent tasks on any `concurrent.futures.Executor`."""
 
+import os
 import pickle
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
 from uuid import uuid4
 
@@ -24,6 +25,17 @@ def _run(function: Callable[[Any, Any], Any], key: str, payload: bytes | None, i
     return [function(store[key], item)]
 
 
+def _greet() -> None:
+    """On a worker: nothing, but the way here has imported the package."""
+
+
+def _is_lost(error: Exception) -> bool:
+    # Dask gives up on a task with its own KilledWorker, once several workers have died.
+    return (
+        isinstance(error, BrokenExecutor | CancelledError) or type(error).__name__ == "KilledWorker"
+    )
+
+
 class Pool:
     """Maps a function over items, here or on an executor, with the same results.
 
@@ -34,9 +46,24 @@ class Pool:
     def __init__(self, executor: Executor | None = None) -> None:
         self.executor = executor
         self._packed: dict[int, tuple[Any, str, bytes]] = {}
+        self._greetings: list[Future] = []
 
     def __bool__(self) -> bool:
         return self.executor is not None
+
+    def is_ready(self) -> bool:
+        """Whether the workers have started, which takes a new process seconds. This never waits.
+
+        The first call starts them.
+        """
+        if self.executor is not None and not self._greetings:
+            try:
+                self._greetings = [self.executor.submit(_greet) for _ in range(os.cpu_count() or 1)]
+            except Exception as error:
+                if not _is_lost(error):
+                    raise
+                self.executor = None
+        return bool(self) and all(greeting.done() for greeting in self._greetings)
 
     def map(self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]) -> list:
         """`[function(shared, item) for item in items]`, for a module-level function.
@@ -73,9 +100,7 @@ class Pool:
                     results.update((k, result) for result in future.result())
                 carriers = max(1, 2 * carriers)
         except Exception as error:
-            # Dask gives up on a task with its own KilledWorker, once several workers have died.
-            lost = isinstance(error, BrokenExecutor | CancelledError)
-            if not lost and type(error).__name__ != "KilledWorker":
+            if not _is_lost(error):
                 raise
             self.executor = None
         finally:

@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -96,3 +97,13 @@ def _fail(_, item):
 def test_an_error_in_a_task_is_not_taken_for_a_dead_worker():
     with ThreadPoolExecutor(2) as threads, pytest.raises(KeyError):
         Pool(threads).map(_fail, None, [1, 2])
+
+
+def test_asking_whether_workers_are_ready_does_not_wait():
+    gate = threading.Event()
+    with ThreadPoolExecutor(1) as threads:
+        threads.submit(gate.wait)
+        pool = Pool(threads)
+        is_early = pool.is_ready()
+        gate.set()
+    assert not is_early and pool.is_ready() and not Pool().is_ready()

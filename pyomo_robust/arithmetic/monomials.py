@@ -185,6 +185,13 @@ class Space:
             self._add_products(result[:, block], degree, x, y)
         return result
 
+    def product_block(self, a: np.ndarray, b: np.ndarray, degree: int) -> np.ndarray:
+        """One block of the product, for an `a` without a constant term."""
+        result = a[:, self.blocks[degree]] * b[:, :1]
+        lower = self.of_order(degree - 1)
+        self._add_products(result, degree, lower._split(a), lower._split(b))
+        return result
+
     def recur(self, a: np.ndarray, first: np.ndarray, factor: np.ndarray) -> np.ndarray:
         """The q with q_0 = first and q_d = Σ factor[d, i] a_i q_(d-i), for i from 1 to d.
 

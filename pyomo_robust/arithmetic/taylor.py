@@ -175,17 +175,19 @@ class TaylorModel:
         return self + -other
 
     def __mul__(self, other: "TaylorModel") -> "TaylorModel":
-        space, steps = self.space, (self.space.order + 2) ** 2
-        mine, theirs = self.spread(0), other.spread(0)
-        inherited = self.noise * theirs + other.noise * mine
-        rounding, dropped = _pair_sums(space, self.norms, other.norms)
+        known = iv.square(self.range) if other is self else iv.mul(self.range, other.range)
+        coefficients = self.space.multiply(self.coefficients, other.coefficients)
+        return self.of(self.space, coefficients, *self.product_errors(other), known)
+
+    def product_errors(self, other: "TaylorModel") -> tuple[np.ndarray, np.ndarray]:
+        """The noise and the tail of the product."""
+        mine, steps = self.spread(0), (self.space.order + 2) ** 2
+        inherited = self.noise * other.spread(0) + other.noise * mine
+        rounding, dropped = _pair_sums(self.space, self.norms, other.norms)
         # f g - p q = (f - p) g + p (g - q), where |p| ≤ |f| + tail.
         mine = np.fmin(mine, iv.magnitude(self.range) + self.tail)
         tail = dropped + inherited + self.tail * iv.magnitude(other.range) + other.tail * mine
-        known = iv.square(self.range) if other is self else iv.mul(self.range, other.range)
-        coefficients = space.multiply(self.coefficients, other.coefficients)
-        noise = iv.above(inherited + rounding, steps)
-        return self.of(space, coefficients, noise, iv.above(tail, steps), known)
+        return iv.above(inherited + rounding, steps), iv.above(tail, steps)
 
 
 def _pair_sums(space: Space, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

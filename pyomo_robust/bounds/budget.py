@@ -19,9 +19,8 @@ THOROUGH_WORK = 3e9  # for a proof that the user has asked for
 CHUNK = 6e5  # for one batch: this bounds the memory, and is the size of a task for a worker
 LARGEST = 6e6  # for one cell, which cannot be spread over batches
 CALL = 1500.0  # the cost of an operation on jets, however small the batch
-# Workers are used once a proof has done this much work, and for at least that much at a time.
-# So starting them, and the way to them, costs only a long proof anything.
-LONG_PROOF, WORTH_SENDING = 1e8, 4e6
+# Workers are called once a proof has done this much work, and for at least that much at a time.
+LONG_PROOF, WORTH_SENDING = 1e7, 4e6
 WAVE = 32  # the tasks that are out at once
 
 LATE = "the time limit was reached"
@@ -85,8 +84,9 @@ class Budget:
 
     def is_shared(self, tasks: int, work: float) -> bool:
         """Whether this many tasks, with this much work in all, go to the workers."""
-        is_long = self.spent + work >= LONG_PROOF
-        return bool(self.pool) and tasks > 1 and work >= WORTH_SENDING and is_long
+        if not self.pool or self.spent + work < LONG_PROOF:
+            return False
+        return self.pool.is_ready() and tasks > 1 and work >= WORTH_SENDING
 
     def map(
         self,

@@ -32,9 +32,9 @@ def prove(
 ) -> list[Verdict]:
     """A verdict for each row.
 
-    `executor` has no effect on the result. `deadline` is a value of `time.monotonic()`; the rows
-    that are still open then get a `reason`. A `thorough` proof has a far larger budget of work,
-    and shows a progress bar on a terminal.
+    `deadline` is a value of `time.monotonic()`; the rows that are still open then get a `reason`.
+    A `thorough` proof has a far larger budget of work, and shows a progress bar on a terminal.
+    Only such a proof is long enough to use the `executor`, which has no effect on the result.
     """
     rows, states = (np.flatnonzero(~mask) for mask in unknown_operations(claim))
     is_whole = len(rows) == claim.rows.size and len(states) == len(claim.states)
@@ -43,7 +43,7 @@ def prove(
         with _progress(thorough) as report, np.errstate(all="ignore"):
             work = THOROUGH_WORK if thorough else WORK
             work = max(work, WORK_PER_OPERATION * claim.rows.work)
-            budget = Budget(work, deadline, executor, report)
+            budget = Budget(work, deadline, executor if thorough else None, report)
             found = _prove(claim if is_whole else restricted(claim, rows, states), budget)
         for k, row in enumerate(rows.tolist()):
             verdicts[row] = found[k]

@@ -190,6 +190,9 @@ class Shipping(Pool):
 
     used = False
 
+    def is_ready(self):
+        return True
+
     def map(self, function, shared, items):
         self.used = True
         return super().map(function, shared, pickle.loads(pickle.dumps(items)))
@@ -208,5 +211,5 @@ def test_workers_give_the_serial_result(monkeypatch, states):
     claim = tight(claim, margin=1e-3)
     with ThreadPoolExecutor(2) as executor:
         pool = Shipping(executor)
-        (spread,), (serial,) = prove(claim, pool), prove(claim)
+        (spread,), (serial,) = prove(claim, pool, thorough=True), prove(claim)
     assert pool.used and (spread.bound, spread.cells) == (serial.bound, serial.cells)

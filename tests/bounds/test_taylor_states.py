@@ -332,6 +332,9 @@ class Shipping(Pool):
 
     tasks = 0
 
+    def is_ready(self):
+        return True
+
     def map(self, function, shared, items):
         self.tasks += len(items)
         return pickle.loads(
@@ -343,7 +346,7 @@ def test_workers_serve_only_a_long_proof_and_change_nothing(rope, monkeypatch):
     monkeypatch.setattr(elements, "PIECE", 100_000)
     with ThreadPoolExecutor(2) as executor:
         pool = Shipping(executor)
-        serial = prove(rope, pool, thorough=True)
+        serial = prove(rope, pool)
         assert not pool.tasks
         monkeypatch.setattr(budget, "LONG_PROOF", 0)
         monkeypatch.setattr(budget, "WORTH_SENDING", 0)

@@ -15,7 +15,7 @@ from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic.matrices import IntervalMatrix
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.budget import CALL, Budget
-from pyomo_robust.bounds.taylor.elements import COEFFICIENT_WORK, PRODUCT_WORK
+from pyomo_robust.bounds.taylor.elements import operation_work
 from pyomo_robust.bounds.taylor.equations import Equations
 from pyomo_robust.bounds.taylor.expansion import FLOP, Expansion, Residuals
 from pyomo_robust.bounds.taylor.tube import MAX_INFLATIONS, Enclosure, least_room
@@ -202,24 +202,24 @@ class ByInverse:
         count = int(elements.searchsorted(len(weights)))
         delta, elements, order = delta[:count], elements[:count], np.argsort(inputs[:count])
         total = IntervalMatrix(inputs[order], order, np.ones((2, count)), (len(radii), count))
-        mu, nu = weights[:, None], np.zeros((len(radii), 1))
-        for space in map(delta.space.of_order, range(1, delta.space.order + 1)):
-            budget.require(self._adjoint_work(space.products, space.size, count))
-            mu = np.pad(mu, [(0, 0), (0, space.size - mu.shape[1])])
-            nu = total.middle @ space.multiply(delta.coefficients[:, : space.size], mu[elements])
-            mu = -self.G.T @ nu
-            mu[:, 0] += weights
-        pull = TaylorModel.of(delta.space, nu)
-        noise = iv.allowance(np.abs(weights) + self.G_size.T @ pull.spread(0), len(radii) + 4)
-        adjoint = TaylorModel.of(delta.space, mu, noise)
-        budget.require(self._adjoint_work(delta.space.products, delta.space.size, count))
-        left = iv.magnitude(((delta * adjoint[elements]).mapped(total) - pull).range)
+        space, changes = delta.space, delta.coefficients
+        dense = 2 * FLOP * self.G.size * space.size
+        budget.require(count * operation_work(space) * 2 + dense + 5 * space.order * CALL)
+        # Block d of ν is that of Δᵀμ, which needs only the lower blocks of μ.
+        mu, nu = np.zeros((len(weights), space.size)), np.zeros((len(radii), space.size))
+        mu[:, 0] = weights
+        for degree, block in enumerate(space.blocks[1:], 1):
+            lower = mu[elements, : block.start]
+            nu[:, block] = total.middle @ space.product_block(changes, lower, degree)
+            mu[:, block] = -(self.G.T @ nu[:, block])
+        pull = TaylorModel.of(space, nu)
+        noise = iv.allowance(self.G_size.T @ pull.spread(0), len(radii) + 4)
+        adjoint = TaylorModel.of(space, mu, noise)
+        factors = adjoint[elements]
+        errors = sum(delta.product_errors(factors)) + delta.norms[0] * factors.spread(0)
+        left = total.size @ errors + total.error @ (2 * delta.spread(0) * factors.spread(0))
         direct = pull.spread(0) @ flat, iv.magnitude(adjoint.range) @ r[: len(weights)]
-        return iv.above(left @ radii + direct, len(radii) + len(weights))
-
-    def _adjoint_work(self, products: int, size: int, count: int) -> float:
-        dense = 2 * FLOP * self.G.size * size
-        return count * (products * PRODUCT_WORK + size * COEFFICIENT_WORK) + dense + 5 * CALL
+        return iv.above(left @ radii + direct, len(radii) + len(weights) + 8)
 
 
 def _only(matrix: IntervalMatrix, keep: np.ndarray) -> IntervalMatrix:

@@ -73,7 +73,7 @@ class Expansion:
         """One step, after which y has the order of `space`. What is not finite stays as it is."""
         equations, factors = self.equations, self.center.factors
         budget.require(self._work(space))
-        x = self._variables(np.pad(y, [(0, 0), (0, space.size - y.shape[1])]), space)
+        x = self._variables(y, space)
         phi = equations.elements.evaluate(x.mapped(equations.C), budget, is_final=is_final).models
         residual = equations.h.nonlinear.middle @ phi.coefficients
         del phi
@@ -84,8 +84,13 @@ class Expansion:
         return np.subtract(x.coefficients[-equations.size :], step, out=step)
 
     def _variables(self, y: np.ndarray, space: Space) -> TaylorModel:
+        """x, with the states y, which may be of a lower order."""
         known = self.patch.coordinates(self.equations.coordinates, space)
-        return TaylorModel.joined([known, TaylorModel.of(space, y)])
+        coefficients = np.zeros((len(known) + len(y), space.size))
+        coefficients[len(known) :, : y.shape[1]] = y
+        x = TaylorModel.of(space, coefficients)
+        x.store(slice(len(known)), known)
+        return x
 
     def residuals(self, rows: np.ndarray, budget: Budget) -> Residuals:
         """Evaluate everything at ŷ.

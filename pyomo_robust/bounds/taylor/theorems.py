@@ -10,7 +10,7 @@ from pyomo_robust.bounds.taylor.expansion import Expansion, Residuals
 from pyomo_robust.bounds.taylor.tube import Enclosure
 
 CHEAP_INVERSE = 3e5  # work; an inverse gives the tighter bound, and so comes first if this cheap
-USEFUL_SHARE = 0.2  # of a row's variation: a larger error hides where the maximum is
+USEFUL_SHARE = 0.1  # of a row's variation: a larger error hides where the maximum is
 
 
 class Theorems:
