@@ -20,6 +20,7 @@ CURVED = {"cheap": 0.01, "costly": 0.3}
 # Peaks of the sample to climb from, for one row: at first, and where no proof backs it up.
 PEAKS = {"cheap": (8, 24), "costly": (3, 12)}
 POINTS_PER_PARAMETER, MOST_POINTS = 128, 1024  # where a curved row has no proof
+SAFETY = 3  # times the largest bend that a sample shows, a row may bend elsewhere
 MOST_SITES = 300  # at which one search solves the states for rows without a case
 AT_ONCE = 8  # such sites, before it looks whether a limit is exceeded
 MOST_ROWS = 8  # that get the further starts
@@ -55,7 +56,7 @@ class Explorer:
         estimate = self.linear.worst
         if not self.family.is_affine:
             self._take_scan(Scan(self.center, FULL, self.problem.seed, pool))
-            estimate = estimate + 3 * self.bends + 0.1 * (estimate - self.center.point.F)
+            estimate = estimate + SAFETY * self.bends + 0.1 * (estimate - self.center.point.F)
         # With states, only a row that might be violated is climbed for.
         doubt = np.where(self.is_objective, np.inf, np.nan_to_num(estimate, nan=np.inf))
         doubt = doubt - (0.0 if self.limits is None else 0.1 * self.limits * ~self.is_objective)
@@ -126,6 +127,8 @@ class Explorer:
             return cases.as_cuts()  # their start is exact
         fully = self.is_objective | self._completed | (self.kind == "cheap")
         tolerance = 1e-13 * cases.magnitude
+        if self.kind == "costly":  # a last digit is not worth another solve of the states
+            tolerance += np.minimum(1e-9 * cases.smooth.size, 1e-8)
         return ascend(cases, tolerance, np.where(fully[cases.local], -np.inf, 0.0))
 
     def _take_scan(self, scan: Scan) -> None:

@@ -27,6 +27,7 @@ MOST_CORRECTIONS = {True: 3, False: 1}  # if evaluations are cheap, or not
 ARC = (0.4, 0.15)  # shares of a step, to try along its correction
 # A worst case has jumped if that explains these shares of the promised decrease and of its rise.
 JUMP_MATTERS, JUMP_EXPLAINS = 0.1, 0.3
+FEW_CASES = 10  # the lower levels of more cases than this share what one may leave undone
 NEW_POINT = 1e-4  # from this distance on
 
 
@@ -52,7 +53,7 @@ class LineSearch:
         self.bend: np.ndarray | None = None  # the first second-order correction to d
         inexact = self.iterate.gather(lambda cases: finest(cases) * cases.moves)
         self.allowance = self.merit.noise + float(np.abs(step.chi) @ inexact)
-        self._moving = max(np.count_nonzero(step.chi * inexact), 1)
+        self._moving = max(np.count_nonzero(step.chi * inexact) / FEW_CASES, 1)
 
     def accuracy(self, cases: Cases, share: float = 1.0) -> np.ndarray:
         """The lower level need only be exact next to the decrease that is at stake."""
