@@ -16,13 +16,15 @@ from pyomo_robust.formulation.rules import fitted
 from pyomo_robust.modeling.marks import Marks
 from pyomo_robust.modeling.stages import Adjustable
 from pyomo_robust.modeling.values import assign
+from pyomo_robust.names import ByName
 from pyomo_robust.scbp.ending import Solution
+from pyomo_robust.solver.stored import Rules, StoredLoader
 
 
 class Loader(SolutionLoader):
     """The decisions, the nominal states, the decision rules and the duals of one solution.
 
-    It holds numbers and the model's own components, and nothing of the solver.
+    It holds nothing of the solver. Pickled, it holds nothing of the model either.
     """
 
     def __init__(
@@ -42,8 +44,11 @@ class Loader(SolutionLoader):
         self.values = read(self.variables) + list(indicators.values())
         self.variables += indicators
         self._rules = [(r.component, fitted(r, read(r.coefficients))) for r in formulation.rules]
-        self.rules = ComponentMap((rule.variable, rule) for _, rule in self._rules)
+        self.rules = Rules((rule.variable, rule) for _, rule in self._rules)
         self._duals = None if solution.multipliers is None else _duals(formulation, solution)
+
+    def __reduce__(self) -> tuple[type, tuple[ByName, ByName]]:
+        return StoredLoader, (ByName(self.get_vars().items()), ByName(self.get_duals().items()))
 
     def get_number_of_solutions(self) -> int:
         return 1

@@ -36,7 +36,7 @@ def results_of(run: "Run") -> ScbpResults:
     results.extra_info.iteration_count = len(run.history)
     results.objective_bound = formulation.sense * run.bound
     if run.solution is None:
-        results.solution_loader = NoSolutionSolutionLoader(formulation.model, run.message)
+        results.solution_loader = NoSolutionSolutionLoader(None, run.message)
     else:
         results.solution_status = SolutionStatus["optimal" if run.is_optimal else "feasible"]
         results.solution_loader = loader = Loader(formulation, run.solution, run.indicators)

@@ -1,5 +1,7 @@
 """The option `start`: from the model's values, from the nominal optimum, or the better of both."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
@@ -13,10 +15,11 @@ from pyomo_robust.solver.options import MOST_ITERATIONS, Options
 from pyomo_robust.solver.run import Route, Run, iterate
 from pyomo_robust.status import Clock, Condition, Stop
 
-# A second run is affordable up to this many variables, and operations in one evaluation.
+# Another run is affordable up to this many variables, and operations in one evaluation.
 MOST_VARIABLES, MOST_WORK = 400, 20_000
 NEAR = 1e-2  # relatively: a run that comes this close to a design ends there
 SETTLED = 1e-4  # the KKT error from which a run's cost no longer changes much
+NOMINAL, INFORMED = "the nominal optimum", "the optimum for the worst cases found"
 
 
 def from_starts(formulation: Formulation, options: Options, clock: Clock) -> Route:
@@ -27,9 +30,15 @@ def from_starts(formulation: Formulation, options: Options, clock: Clock) -> Rou
     if options.start == "given" or not _may_improve(first, options):
         return first
     try:
-        return (yield from _second_run(first, options, clock))
+        nominal = Relaxation(formulation, nominal=True)
+        for name, point in _hopeful_starts(first, nominal):
+            cutoff = nominal.program.cutoff(first.cost)
+            other = yield from _rival(first, cutoff, name, point, options, clock)
+            if other is not first:
+                return other
     except Stop:  # the time limit, which leaves the first run's ending as true as it was
-        return first
+        pass
+    return first
 
 
 def _may_improve(first: Run, options: Options) -> bool:
@@ -45,33 +54,55 @@ def _may_improve(first: Run, options: Options) -> bool:
     return bool(formulation.decisions) and (is_affordable or not first.is_optimal)
 
 
-def _second_run(first: Run, options: Options, clock: Clock) -> Route:
-    formulation = first.formulation
-    nominal = Relaxation(formulation, nominal=True)
-    if first.is_optimal and _is_convex(nominal):
-        return first
+def _hopeful_starts(first: Run, nominal: Relaxation) -> Iterator[tuple[str, np.ndarray]]:
+    """Points from which a run may beat the first, each with its name.
+
+    Ipopt tells that cheaply: a start is hopeless if it leads to nothing cheaper than the first
+    design even when only that design's worst cases count.
+    """
+    if first.solution is not None and _is_convex(nominal):
+        return
     optimum, cutoff = _solved(nominal), nominal.program.cutoff(first.cost)
-    # Robustness has its price, so a nominal optimum that is no cheaper is not worth following.
-    if not optimum.is_solved or optimum.cost >= cutoff:
-        return first
+    point = nominal.point(optimum.x)
+    if first.solution is None:
+        yield from [(NOMINAL, point)] if optimum.is_solved else []
+        return
+    if optimum.is_solved and optimum.cost >= cutoff:
+        return
+    informed = Relaxation(first.formulation)
+    informed.add_worst_cases(first.solution)
+    program, found = informed.program, []
+    ipopt = Ipopt(program)
+    if optimum.is_solved:
+        found.append(ipopt.solve(informed.lifted(point), program.lower, program.upper))
+        if not found[0].is_solved or found[0].cost < cutoff:
+            yield NOMINAL, point
+    found.append(ipopt.solve(program.start(), program.lower, program.upper))
+    if cheaper := [each for each in found if each.is_solved and each.cost < cutoff]:
+        yield INFORMED, informed.point(min(cheaper, key=lambda each: each.cost).x)
+
+
+def _rival(
+    first: Run, cutoff: float, name: str, point: np.ndarray, options: Options, clock: Clock
+) -> Route:
+    """The run from a point if it ends below the cutoff, and otherwise the first run."""
+    formulation = first.formulation
     try:
-        point = on_given_branch(formulation, nominal.point(optimum.x), options)
+        point = on_given_branch(formulation, point, options)
     except EvaluationError:
-        return first
-    if first.is_optimal and _is_near(point[: len(formulation.decisions)], first):
         return first
 
     def is_futile(step: Iteration) -> bool:
-        if not first.is_optimal:
-            return False
         is_worse = formulation.sense * step.objective >= cutoff
         x = np.array(list(step.decisions.values()))
         return (is_worse and step.kkt <= SETTLED) or _is_near(x, first)
 
-    yield "A second run, from the nominal optimum:"
-    second = yield from iterate(formulation, options, clock, point, is_futile)
-    if second.is_optimal and second.cost < cutoff:
-        return second.adding("The start from the nominal optimum gave the better design.")
+    if _is_near(point[: len(formulation.decisions)], first):
+        return first
+    yield f"Another run, from {name}:"
+    other = yield from iterate(formulation, options, clock, point, is_futile)
+    if other.is_optimal and other.cost < cutoff:
+        return other.adding(f"The start from {name} gave the better design.")
     yield "It gives no better design, so the first run stands."
     return first
 
@@ -110,6 +141,8 @@ def _is_convex(nominal: Relaxation) -> bool:
 
 
 def _is_near(x: np.ndarray, run: Run) -> bool:
+    if run.solution is None:
+        return False
     design = run.point[: len(x)]
     size = np.abs(design)
     return bool((np.abs(x - design) <= NEAR * (size + NEAR * size.max())).all())

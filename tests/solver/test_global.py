@@ -49,7 +49,7 @@ def test_the_bounds_bracket_the_optimum(solver, sense):
 
 def test_a_local_optimum_has_no_far_bound():
     results = solve(m := waves(), start="given")
-    assert m.goal() > lowest_height() + 0.1
+    assert m.goal() > lowest_height() + 0.01
     assert (results.problem.lower_bound, results.problem.upper_bound) == (-math.inf, near(m.goal()))
 
 

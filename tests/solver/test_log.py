@@ -9,6 +9,7 @@ import sys
 import pyomo.environ as pyo
 import pytest
 from modelling import near, parabola, routes, solve, tank
+from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_robust as ro
 from pyomo_robust import status
@@ -82,12 +83,20 @@ def test_a_time_limit_within_the_proof_loads_nothing(monkeypatch, counterpart, d
     assert status.time_left() is None
 
 
-def test_a_pickled_loader_holds_nothing_of_the_solver():
+@pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory])
+def test_pickled_results_are_plain_data(factory):
     m = reactor.build(order=1)
-    loader = solve(m, load_solutions=False).solution_loader
-    packed = pickle.dumps((m, loader))
+    m.unpicklable = lambda: None
+    results = factory("scbp").solve(m)
+    packed = pickle.dumps(results)
     words = {word for _, word, _ in pickletools.genops(packed) if isinstance(word, str)}
-    assert not [w for w in words if re.match(r"pyomo_robust\.(lower|scbp|formulation)", w)]
-    copy, loader = pickle.loads(packed)
-    loader.load_vars()
-    assert copy.cost() == near(9855.95) and loader.get_duals()[copy.capacity] < 0
+    assert not [w for w in words if re.match(r"pyomo_robust\.(lower|formulation)|pyomo.core.b", w)]
+    copy, other = pickle.loads(packed), reactor.nominal_model()
+    copy.solution_loader.load_vars(other.component_data_objects(pyo.Var))
+    assert other.cost() == near(9855.95) and copy.solution_loader.get_duals()[m.capacity] < 0
+    point = results.robust[m.capacity].worst_case
+    assert copy.rules[other.F1](point) == results.rules[m.F1](point)
+    assert copy.rules["F1"].linear["k"] == results.rules[m.F1].linear[m.k]
+    with pytest.raises(ro.RobustModelError, match="Name the variables"):
+        copy.solution_loader.load_vars()
+    assert len(packed) < 40_000

@@ -115,11 +115,9 @@ def test_convex_and_large_models_get_no_second_run(monkeypatch):
     assert len(calls) == 1
 
 
-def test_a_second_run_that_heads_for_the_first_design_is_given_up():
-    log = io.StringIO()
-    solve(two_ways(3, (0.5, 0.5)), tee=log)
-    first, second = log.getvalue().split("A second run")
-    assert 0 < second.count("e+00 ") < first.count("e+00 ") and "first run stands" in second
+def test_no_run_is_spent_on_a_start_that_leads_to_the_first_design():
+    solve(two_ways(3, (0.5, 0.5)), tee=(log := io.StringIO()))
+    assert "Another run" not in log.getvalue()
 
 
 def test_a_nominal_start_without_a_nominal_optimum_says_so():
