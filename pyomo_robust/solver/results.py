@@ -23,6 +23,16 @@ class ScbpResults(Results):
         for name in ("message", "history", "robust", "rules", "solver"):
             self.declare(name, ConfigValue())
 
+    def __reduce__(self) -> tuple[object, tuple[dict[str, Any]]]:
+        """Pyomo's own results cannot be pickled, so these go as their entries."""
+        return _with_entries, (self.value(),)
+
+
+def _with_entries(entries: dict[str, Any]) -> ScbpResults:
+    results = ScbpResults()
+    results.set_value(entries)
+    return results
+
 
 def results_of(run: "Run") -> ScbpResults:
     """The results of a run. A design that is feasible but not optimal is offered, as such."""
