@@ -24,6 +24,7 @@ SHORTEST = 1e-10  # of the way that is left
 GRAIN = 1e-13  # a step that changes the equations by less, beside their terms, is lost in rounding
 LEAP = 100  # times the shortest step
 FACTORS_IN_A_LEAP = 8
+FIT = 0.2  # how far the equations may be from a parabola, beside the margin of its fold
 LEAP_REACH = 0.05  # of the size of a state, or of its way so far
 
 # Where `joined` looks, as shares of a step. The shares are uneven, lest they match a period.
@@ -59,6 +60,10 @@ def follow(start: Chord, target: np.ndarray, tangent: np.ndarray) -> np.ndarray:
     for _ in range(MOST_STEPS):
         time_left()
         length = min(length, left)
+        # A look ahead costs a step, so a dear system takes one only once steps are short.
+        if start.system.is_cheap or length < left:
+            if (ahead := _to_fold(here, change, tangent, length, left)) < left:
+                raise BranchEnds(1 - left + ahead, folds=True)
         stalled = length < SHORTEST * left or (length < left and _is_lost(here, length * change))
         if stalled:
             length = min(LEAP * length, left)
@@ -80,8 +85,6 @@ def follow(start: Chord, target: np.ndarray, tangent: np.ndarray) -> np.ndarray:
         left, tangent = left - length, here.tangent(change)
         trail.append((left, tangent))
         distance = _to_vertical(here, trail)
-        if distance < left / 2 and _turns_back(here, change, tangent, distance):
-            raise BranchEnds(1 - left + distance, folds=True)
         length, shrink = min(length * (3 if shrink == 2 else 1), 0.7 * distance), 2
     raise BranchEnds(1 - left)
 
@@ -226,6 +229,34 @@ def _to_vertical(here: Chord, trail: list[tuple[float, np.ndarray]]) -> float:
     lefts, flatness = np.array([(left, tangent[fastest] ** -2) for left, tangent in trail[-3:]]).T
     earlier, later = np.diff(flatness) / np.diff(lefts)
     return flatness[-1] / later if abs(earlier - later) < 0.25 * later else np.inf
+
+
+def _to_fold(
+    here: Chord, change: np.ndarray, tangent: np.ndarray, length: float, left: float
+) -> float:
+    """The distance d to a fold, if the equations fit a parabola up to it and beyond; else inf.
+
+    If the states move by a · tangent and the other values by b · change, Newton's step on such a
+    parabola is (a - b - a² / 4d) · tangent.
+    """
+    if not len(here.system.branching):
+        return np.inf
+    fastest = _fastest(here, tangent)
+
+    def steps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        batch = here.values + b[:, None] * change
+        batch[:, here.system.slots] += a[:, None] * tangent
+        return here.step(batch)[:, fastest] / tangent[fastest]
+
+    trial = np.array([length / 8])
+    distance = float(-(trial**2 / (4 * steps(trial, trial)))[0])
+    if not 0 < distance < left:
+        return np.inf
+    beyond = min(left / distance, 2.0)
+    a, b = distance * np.array([[1, 2, 3, 4, 1, 2, 3], [0.75, 1, 0.75, 0, beyond, beyond, beyond]])
+    misfit = np.abs(steps(a, b) - (a - b - a**2 / (4 * distance))).max()
+    fits = misfit <= FIT * (beyond - 1) * distance
+    return distance if fits and _turns_back(here, change, tangent, distance) else np.inf
 
 
 def _turns_back(here: Chord, change: np.ndarray, tangent: np.ndarray, distance: float) -> bool:

@@ -191,6 +191,15 @@ def test_a_fold_itself_is_reached(residual, w):
     assert scalar(residual, 1, w).moved(np.ones(1)).F == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.parametrize("gap", [1e-2, 1e-4])
+def test_a_branch_that_only_nears_a_fold_goes_on(gap):
+    def level(w, root):
+        return (1 - w + root((1 - w) ** 2 + gap**2)) / 2  # 1 - w, kept just above zero
+
+    point = scalar(lambda y, w: y**2 - level(w, pyo.sqrt), 1)
+    assert point.moved(np.array([3.0])).F == pytest.approx(level(3, np.sqrt) ** 0.5, rel=1e-4)
+
+
 def test_a_pole_is_not_crossed():
     with pytest.raises(BranchEnds):
         scalar(lambda y, w: y**3 * w - 1, 1, 1).moved(np.array([-1.3]))
