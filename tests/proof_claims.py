@@ -279,3 +279,46 @@ def folded(region, count, row, centers, halves):
     matrix = sparse.csr_array(entries, shape=(count * dim, dim))
     tall = replace(region, center=center, matrix=matrix, lower=center - half, upper=center + half)
     return make(tall, lambda w: [row(k, w[k * dim : (k + 1) * dim]) for k in range(count)])
+
+
+def rim(region, count, seed=0):
+    t = np.random.default_rng(seed).normal(size=(count, region.dim))
+    return (
+        t / np.linalg.norm(t, axis=1, keepdims=True) * (1 - 1e-15) if region.balls else np.sign(t)
+    )
+
+
+def springs(count, steps):
+    """A short rope by the implicit Euler method, pulled sideways; the stiffnesses lie in a ball."""
+
+    def equations(w, y):
+        h, residuals = 0.4, []
+        rest = np.array([[0.0, -1.3 * (i + 1)] for i in range(count)], dtype=object)
+        places = [rest, rest, *np.reshape(np.array(y, dtype=object), (steps, count, 2))]
+        for k in range(steps):
+            before, last, now = places[k : k + 3]
+            spans = now - np.vstack([[0.05 * (k + 1) ** 2, 0.0], now[:-1]])
+            pulls = [
+                (10 + w[i]) * (1 - 1 / pyo.sqrt(s[0] ** 2 + s[1] ** 2)) * s
+                for i, s in enumerate(spans)
+            ]
+            forces = np.array([*pulls[1:], [0.0, -3.0]], dtype=object) - np.array(
+                pulls, dtype=object
+            )
+            residuals += list(np.ravel(now - 2 * last + before - h * h * forces))
+        return residuals
+
+    start = [v for _ in range(steps) for i in range(count) for v in (0.0, -1.3 * (i + 1))]
+    return make(ball(count, radius=1.5), lambda w, y: [y[-2], -y[-2], y[-1]], equations, start)
+
+
+def at_worst(claim):
+    """The claim with targets just above the maxima, which steepest ascent finds on a ball."""
+    dim, where = claim.region.dim, rim(claim.region, claim.rows.size)
+    for row in range(claim.rows.size):
+        for _ in range(25):
+            values = evaluate(claim, where[row] + 1e-5 * np.vstack([np.eye(dim), -np.eye(dim)]))
+            slope = values[:dim, row] - values[dim:, row]
+            where[row] = slope / np.linalg.norm(slope)
+    seen = np.diagonal(evaluate(claim, where))
+    return replace(claim, targets=seen + 1e-8, seen=seen, where=where)

@@ -1,19 +1,28 @@
 """Executors: threads, processes, and a real local Dask cluster."""
 
 import logging
+import operator
+import os
 import pickle
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 
 import pytest
 from modelling import solve
+from proof_claims import at_worst, springs
 
 import pyomo_robust as ro
+from pyomo_robust.bounds import budget
+from pyomo_robust.bounds.proof import prove
+from pyomo_robust.bounds.taylor import elements
 from pyomo_robust.examples import rope
 from pyomo_robust.examples.sip import PROBLEMS
 from pyomo_robust.parallel import Pool
 
+GREETINGS = os.cpu_count()  # the tasks that start the workers
 ROPE = {"springs": 4, "elements": 10, "path_limit": 1.0}
 
 
@@ -53,41 +62,63 @@ def answer(m, executor=None):
 
 
 @pytest.fixture(scope="module")
-def serial():
-    return pytest.approx(answer(rope.build(**ROPE)), abs=1e-8)
+def claim():
+    return at_worst(springs(6, 5))
 
 
-def test_threads(serial):
+@pytest.fixture
+def bounds(claim, monkeypatch):
+    """Proves the claim on an executor, as if the proof were long."""
+    monkeypatch.setattr(elements, "PIECE", 15_000)
+    monkeypatch.setattr(budget, "LONG_PROOF", 0)
+    monkeypatch.setattr(budget, "WORTH_SENDING", 0)
+
+    def on(executor=None):
+        pool = Pool(executor)
+        while pool and not pool.is_ready():
+            time.sleep(0.01)
+        return [verdict.bound for verdict in prove(claim, pool, thorough=True)]
+
+    return on
+
+
+def test_threads(bounds):
     with ThreadPoolExecutor(3) as threads:
-        assert answer(rope.build(**ROPE), watched := Watched(threads)) == serial
-    assert len(watched.sizes) > 10
+        assert bounds(watched := Watched(threads)) == bounds()
+        assert answer(rope.build(**ROPE), threads) == pytest.approx(answer(rope.build(**ROPE)))
+    assert len(watched.sizes) > GREETINGS + 5
 
 
-def test_a_process_pool_whose_worker_dies(serial, tmp_path):
+def test_a_short_proof_leaves_the_workers_alone(claim):
+    watched = Watched(None)
+    prove(claim, Pool(watched))
+    prove(replace(claim, targets=claim.targets + 1), Pool(watched), thorough=True)
+    assert not watched.sizes
+
+
+def test_a_process_pool_whose_worker_dies(bounds, tmp_path):
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as processes:
-        assert answer(rope.build(**ROPE), processes) == serial
-        assert answer(rope.build(**ROPE), Watched(processes, 5, tmp_path / "died")) == serial
+        assert bounds(processes) == bounds()
+        assert bounds(Watched(processes, GREETINGS + 5, tmp_path / "died")) == bounds()
     assert (tmp_path / "died").exists()
 
 
-def test_dask(cluster, serial, tmp_path):
-    watched = Watched(cluster.get_executor())
-    assert answer(rope.build(**ROPE), watched) == serial
-    # Only the few tasks that carry the model are large.
-    large = [
-        size for size in watched.sizes if size > 5 * sorted(watched.sizes)[len(watched.sizes) // 2]
-    ]
-    assert 0 < len(large) <= 8 and len(watched.sizes) > 3 * len(large)
-
+def test_dask(cluster, bounds, tmp_path):
+    assert bounds(cluster.get_executor()) == bounds()
+    assert bounds(Watched(cluster.get_executor(), GREETINGS + 5, tmp_path / "died")) == bounds()
+    assert (tmp_path / "died").exists()
     for name in ("price_coope_T3", "gsip_design_centre_disc"):
         expected = answer(PROBLEMS[name].build())
         assert answer(PROBLEMS[name].build(), cluster.get_executor()) == pytest.approx(expected)
-
-    m = rope.build(**ROPE)
-    assert answer(m, Watched(cluster.get_executor(), 5, tmp_path / "died")) == serial
-    assert (tmp_path / "died").exists()
+    solve(m := rope.build(**ROPE))
     spread = ro.validate(m, samples=200, executor=cluster.get_executor())
     assert spread.max_violation == pytest.approx(ro.validate(m, samples=200).max_violation)
+
+
+def test_shared_data_goes_with_few_tasks(cluster):
+    watched, shared = Watched(cluster.get_executor()), list(range(10_000))
+    assert Pool(watched).map(operator.getitem, shared, range(40)) == shared[:40]
+    assert 0 < sum(size > 10_000 for size in watched.sizes) <= 16
 
 
 def _fail(_, item):

@@ -1,10 +1,8 @@
 """Taylor models of the states, against Newton's method and closed forms."""
 
 import io
-import pickle
 import random
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +10,7 @@ import pytest
 from proof_claims import (
     MARGIN,
     REGIONS,
+    at_worst,
     ball,
     box,
     cube,
@@ -21,7 +20,9 @@ from proof_claims import (
     make,
     pendulum,
     random_formula,
+    rim,
     search,
+    springs,
     tight,
     values_at,
 )
@@ -37,7 +38,6 @@ from pyomo_robust.bounds.taylor.by_dominance import ByDominance
 from pyomo_robust.bounds.taylor.by_inverse import ByInverse
 from pyomo_robust.bounds.taylor.expansion import Expansion
 from pyomo_robust.bounds.taylor.patch import Patch
-from pyomo_robust.parallel import Pool
 
 
 @pytest.fixture(autouse=True)
@@ -68,13 +68,6 @@ def enclosure(claim, order, theorem=ByInverse, patch=None, guess=None):
     return equations, ByInverse(expansion, work).enclose(residuals, rows, 0 * rows, work)
 
 
-def rim(region, count, seed=0):
-    t = np.random.default_rng(seed).normal(size=(count, region.dim))
-    return (
-        t / np.linalg.norm(t, axis=1, keepdims=True) * (1 - 1e-15) if region.balls else np.sign(t)
-    )
-
-
 def check_models(claim, found):
     """The largest share of its error bound that a row's true error takes, which is at most one."""
     t = np.vstack([rim(claim.region, 40), 0.3 * rim(claim.region, 10, 1)])
@@ -95,41 +88,6 @@ def heated_rod(nodes, source=lambda w, k: 0.0):
         ]
 
     return make(box([0.9, 0.9], [1.1, 1.1]), lambda w, y: y[::50], equations, [1.2] * nodes)
-
-
-def springs(count, steps):
-    """A short rope by the implicit Euler method, pulled sideways; the stiffnesses lie in a ball."""
-
-    def equations(w, y):
-        h, residuals = 0.4, []
-        rest = np.array([[0.0, -1.3 * (i + 1)] for i in range(count)], dtype=object)
-        places = [rest, rest, *np.reshape(np.array(y, dtype=object), (steps, count, 2))]
-        for k in range(steps):
-            before, last, now = places[k : k + 3]
-            spans = now - np.vstack([[0.05 * (k + 1) ** 2, 0.0], now[:-1]])
-            pulls = [
-                (10 + w[i]) * (1 - 1 / sqrt(s[0] ** 2 + s[1] ** 2)) * s for i, s in enumerate(spans)
-            ]
-            forces = np.array([*pulls[1:], [0.0, -3.0]], dtype=object) - np.array(
-                pulls, dtype=object
-            )
-            residuals += list(np.ravel(now - 2 * last + before - h * h * forces))
-        return residuals
-
-    start = [v for _ in range(steps) for i in range(count) for v in (0.0, -1.3 * (i + 1))]
-    return make(ball(count, radius=1.5), lambda w, y: [y[-2], -y[-2], y[-1]], equations, start)
-
-
-def at_worst(claim):
-    """The claim with targets just above the maxima, which steepest ascent finds on a ball."""
-    dim, where = claim.region.dim, rim(claim.region, claim.rows.size)
-    for row in range(claim.rows.size):
-        for _ in range(25):
-            values = evaluate(claim, where[row] + 1e-5 * np.vstack([np.eye(dim), -np.eye(dim)]))
-            slope = values[:dim, row] - values[dim:, row]
-            where[row] = slope / np.linalg.norm(slope)
-    seen = np.diagonal(evaluate(claim, where))
-    return replace(claim, targets=seen + 1e-8, seen=seen, where=where)
 
 
 @pytest.fixture(scope="module")
@@ -325,33 +283,6 @@ def test_the_deadline_is_read_often(rope, monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: next(clock))
     verdicts = prove(rope, deadline=30, thorough=True)
     assert all("time limit" in v.reason for v in verdicts) and next(clock) < 40
-
-
-class Shipping(Pool):
-    """A pool that counts its tasks, and pickles them as a process pool would."""
-
-    tasks = 0
-
-    def is_ready(self):
-        return True
-
-    def map(self, function, shared, items):
-        self.tasks += len(items)
-        return pickle.loads(
-            pickle.dumps(super().map(function, shared, pickle.loads(pickle.dumps(items))))
-        )
-
-
-def test_workers_serve_only_a_long_proof_and_change_nothing(rope, monkeypatch):
-    monkeypatch.setattr(elements, "PIECE", 100_000)
-    with ThreadPoolExecutor(2) as executor:
-        pool = Shipping(executor)
-        serial = prove(rope, pool)
-        assert not pool.tasks
-        monkeypatch.setattr(budget, "LONG_PROOF", 0)
-        monkeypatch.setattr(budget, "WORTH_SENDING", 0)
-        spread = prove(rope, pool, thorough=True)
-    assert pool.tasks and [v.bound for v in spread] == [v.bound for v in serial]
 
 
 @pytest.mark.parametrize(("thorough", "is_terminal"), [(True, True), (True, False), (False, True)])
