@@ -1,5 +1,6 @@
 """What `sweep` returns: the optimum and the design at each scale."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +12,10 @@ from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.modeling.rule import DecisionRule
 from pyomo_robust.modeling.values import assign
 from pyomo_robust.tables import Tabular
+from pyomo_robust.wording import counted
 
 TABLE_DECISIONS = 6
+NOISE = 1e-9  # of the largest number in a column; a smaller one is printed as 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +122,9 @@ class Sweep(Tabular):
         if not failed:
             return ""
         scales = [f"{self.scales[k]:g}" for k in failed]
-        return (
-            f"The objective is NaN for lack of a solution at these scales: {', '.join(scales)}. "
-            f"At {scales[0]}: {self.messages[failed[0]]}"
-        )
+        where = f"these scales: {', '.join(scales)}. At {scales[0]}:"
+        where = where if len(scales) > 1 else f"the scale {scales[0]}."
+        return f"The objective is NaN for lack of a solution at {where} {self.messages[failed[0]]}"
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each scale, and a column for each decision."""
@@ -139,10 +141,21 @@ class Sweep(Tabular):
     def _table(self, rows: int | None) -> tuple[list[list[str]], list[str]]:
         shown = self._layout.decisions if len(self._layout.decisions) <= TABLE_DECISIONS else []
         lines = [["scale", "objective", "status", *(variable.name for variable in shown)]]
-        for k, scale in enumerate(self.scales[:rows]):
-            design = np.array([self.decisions[k][variable] for variable in shown], dtype=float)
-            values = (f"{value: .6g}" for value in design)
-            lines.append([f"{scale:g}", f"{self.objectives[k]: .7g}", self.statuses[k], *values])
+        objectives = _column(self.objectives, 0.0, 7)
+        designs = [
+            _column([own[variable] for own in self.decisions], variable.value, 6)
+            for variable in shown
+        ]
+        cells = zip(self.scales[:rows], objectives, self.statuses, *designs)
+        lines += [[f"{scale:g}", *rest] for scale, *rest in cells]
         hidden = len(self.scales) + 1 - len(lines)
-        notes = [f"and {hidden} more scales"] if hidden else []
+        notes = [f"and {counted(hidden, 'more scale')}"] if hidden else []
         return lines, notes + [self.failure_message()] * bool(self.failures)
+
+
+def _column(numbers: Iterable[float], typical: float | None, digits: int) -> list[str]:
+    """The cells of a column. Its scale is that of its largest number, or of a typical one."""
+    column = np.fromiter(numbers, float)
+    noise = NOISE * np.fmax.reduce(np.abs(column), initial=abs(typical or 0.0))
+    column[np.abs(column) <= noise] = 0.0
+    return [" -" if np.isnan(number) else f"{number: .{digits}g}" for number in column]

@@ -29,6 +29,7 @@ from pyomo_robust.solver.disjunctions.cases import alternatives
 from pyomo_robust.solver.disjunctions.logic import Logic
 from pyomo_robust.solver.plugin import Scbp
 from pyomo_robust.subsolvers import choose
+from pyomo_robust.wording import counted
 
 # Pyomo and CasADi keep global state, so the threads of one process take turns at solving.
 _TURN = threading.RLock()
@@ -187,8 +188,8 @@ def _solve_away(
         (found,) = mapped(_solve_parcel, [(parcel, factors)], executor, progress, "sweep")
     if reasons := [each for each in found if isinstance(each, str)]:
         logger.warning(
-            f"The workers cannot take the model '{job.model.name}', so {len(reasons)} scales are "
-            f"solved here instead: {reasons[0]}"
+            f"The workers cannot take the model '{job.model.name}', so this process solves "
+            f"{counted(len(reasons), 'scale')} instead: {reasons[0]}"
         )
     return [None if isinstance(each, str) else each for each in found]
 

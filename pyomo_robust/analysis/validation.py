@@ -10,8 +10,8 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_robust.errors import names
 from pyomo_robust.formulation.problem import Row
-from pyomo_robust.solver.wording import counted
 from pyomo_robust.tables import Tabular
+from pyomo_robust.wording import counted
 
 NOISE = 1e-3  # of the tolerance; a smaller value is printed as 0
 

@@ -11,6 +11,8 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.modeling.annotations import Expr, Leaf
 
+NOISE = 1e-10  # of the constant; a smaller term is not printed
+
 
 @dataclass(eq=False)
 class DecisionRule:
@@ -76,4 +78,20 @@ class DecisionRule:
         return sum(c * prod(deviation[k] for k in term) for term, c in self.coefficients.items())
 
     def __str__(self) -> str:
-        return f"{self.variable.name} = {self.expr}"
+        """The rule to six digits. `expr` has them all."""
+        text = f"{self.variable.name} = {self.constant + 0.0:.6g}"
+        for term, c in self.coefficients.items():
+            # A parameter's own size stands in for its range, where it has one.
+            size = prod(abs(self.center[k]) for k in term)
+            is_noise = size and abs(c) * size <= NOISE * abs(self.constant)
+            if term and c and not is_noise:
+                text += f" {_signed(c)}" + "".join(f"*{self._deviation(k)}" for k in term)
+        return text
+
+    def _deviation(self, k: int) -> str:
+        name, center = self.params[k].name, self.center[k]
+        return f"({name} {_signed(-center)})" if center else name
+
+
+def _signed(number: float) -> str:
+    return f"{'-' if number < 0 else '+'} {abs(number):.6g}"

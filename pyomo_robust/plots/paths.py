@@ -64,7 +64,7 @@ def trajectories(
     _draw(ax, series, response.nominal.F - origin, worst, spread - origin)
     ax.set(xlabel=plain(time_name), ylabel=plain(name) + ", less its nominal value" * deviation)
     if failed := np.isnan(spread[:, np.isfinite(response.nominal.F)]).any(axis=1).sum():
-        ax.set_title(f"{failed} of {len(spread)} trajectories failed, and are not in the envelope")
+        ax.set_title(f"{failed} of {len(spread)} trajectories failed (not in the envelope)")
     legend(ax)
     return ax
 

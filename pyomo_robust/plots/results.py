@@ -9,7 +9,7 @@ from pyomo_robust.analysis.price import Sweep
 from pyomo_robust.analysis.validation import Statistics, Validation
 from pyomo_robust.plots.canvas import CONSTRAINT, NOMINAL, ROBUST, WORST_CASE, axes, legend, plain
 from pyomo_robust.scbp.history import Iteration
-from pyomo_robust.solver.wording import counted
+from pyomo_robust.wording import counted
 
 FLOOR = 1e-16  # where a zero is drawn on a logarithmic axis
 

@@ -19,6 +19,7 @@ from pyomo_robust.scbp.step import Step
 from pyomo_robust.scbp.tracking import pruned, widened
 from pyomo_robust.scbp.trust import AT_EDGE, TrustRegion
 from pyomo_robust.status import Condition, Stop
+from pyomo_robust.wording import counted
 
 MOST_CUTS = {True: 6, False: 2}  # subproblems with new cuts in one iteration, if cheap or not
 SPARE_RETURNS = 20  # from the search of the sets, beyond the limit on iterations
@@ -123,5 +124,5 @@ class Control:
         self.iterations += 1
 
     def _out_of_iterations(self) -> Stop:
-        message = f"The limit of {self.options.max_iter} iterations was reached. Raise max_iter."
-        return Stop(Condition.iterationLimit, message)
+        message = f"The limit of {counted(self.options.max_iter, 'iteration')} was reached."
+        return Stop(Condition.iterationLimit, f"{message} Raise max_iter.")

@@ -122,8 +122,8 @@ class Ending:
             has_lambda = iterate.gather(lambda cases: cases.lambda_bar)[violated].any()
             raise Stop(
                 Condition.locallyInfeasible,
-                f"The model is infeasible near the last iterate: no step lessens the violation of "
-                f"{', '.join(listed)}. Shrink the set, relax a limit, or try another start."
+                f"The model is infeasible near the last iterate: it violates {', '.join(listed)}, "
+                "and no step lessens that. Shrink the set, relax a limit, or try another start."
                 + (" A smaller lambda_bar may help." if has_lambda else ""),
             )
         if control.failure:

@@ -14,8 +14,8 @@ from pyomo_robust.solver.check import check
 from pyomo_robust.solver.finite.relaxation import Relaxation
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.run import OPTIMAL, Run, iterate
-from pyomo_robust.solver.wording import shown
 from pyomo_robust.status import Clock, Condition, Stop
+from pyomo_robust.wording import shown
 
 Events = Generator[Iteration | str, None, bool]
 

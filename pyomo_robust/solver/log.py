@@ -9,7 +9,7 @@ from typing import TextIO
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.solver.run import Run
-from pyomo_robust.solver.wording import counted
+from pyomo_robust.wording import counted
 
 _COLUMNS = "iter       objective  violation        kkt       step  length  cases  kind"
 NOISE = 1e-14  # of the largest number that a column has held: less is rounding error

@@ -8,8 +8,8 @@ from shutil import get_terminal_size
 from typing import TextIO
 
 from pyomo_robust.scbp.history import Iteration
-from pyomo_robust.solver.wording import shown
 from pyomo_robust.status import Clock
+from pyomo_robust.wording import shown
 
 PATIENCE = 3.0  # seconds before the line appears by itself
 REFRESH = 0.5  # seconds

@@ -16,7 +16,6 @@ from pyomo_robust.tables import Tabular
 __all__ = ["RobustResult", "RobustResults"]
 
 SHOWN_PARAMS = 4
-NOISE = 1e-9  # of a row's size; a smaller number is printed as 0
 
 
 class RobustResults(Tabular, Mapping):
@@ -150,15 +149,13 @@ class RobustResults(Tabular, Mapping):
 
 
 def _shown(number: float, result: RobustResult) -> str:
-    return f"{0.0 if abs(number) <= NOISE * result.size else number: .6g}"
+    return f"{result._tidy(number): .6g}"
 
 
 def _where(result: RobustResult) -> str:
     """The worst case. Of many parameters, those that it moves come first."""
-    point = list(result.worst_case.items())
+    point = list(zip(result.worst_case, result._tidy_point()))
     shifts = np.array([abs(number - getattr(param, "value", 0)) for param, number in point])
     chosen = np.sort(np.argsort(shifts == 0, kind="stable")[:SHOWN_PARAMS]).tolist()
-    largest = max(abs(point[k][1]) + shifts[k] for k in chosen) if chosen else 0.0
-    numbers = {k: 0.0 if abs(point[k][1]) < 1e-4 * NOISE * largest else point[k][1] for k in chosen}
-    shown = [f"{point[k][0].name}={number:.4g}" for k, number in numbers.items()]
+    shown = [f"{point[k][0].name}={point[k][1]:.4g}" for k in chosen]
     return ", ".join(shown + ["..."] * (len(point) > SHOWN_PARAMS))

@@ -19,8 +19,8 @@ from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.scbp.loop import scbp
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.report import RobustResults
-from pyomo_robust.solver.wording import shown
 from pyomo_robust.status import Clock, Condition, Stop
+from pyomo_robust.wording import shown
 
 OPTIMAL = Condition.convergenceCriteriaSatisfied
 

@@ -18,6 +18,8 @@ from pyomo_robust.names import Changes, Name, Shelf, mapping
 from pyomo_robust.numerics.context import numerics
 
 SAME_POINT = 1e-3  # in unit coordinates, and half of that as a share of the set's width
+NOISE = 1e-9  # of a row's size; a smaller number is printed as 0
+BLUR = 1e-6  # of a parameter's range; a worst case is not found more sharply
 FIELDS = ("value", "bound", "guarantee", "reason", "lambda_bar", "conservatism", "margin")
 
 
@@ -34,6 +36,15 @@ class _Case(NamedTuple):
         pieces = self.survey.problem.formulation.rows[self.cases.rows[self.k]].pieces
         assert pieces
         return pieces[0].params, self.cases.params(self.k)
+
+    def reach(self) -> np.ndarray:
+        """About how far each parameter ranges in this piece of the set; never much too far."""
+        cases, inside = self.cases, self.cases.domain.region.inside
+        middle, corner = (
+            cases.family.users_params(cases.local[self.k], cases.at.values, cases.domain, 0, t)
+            for t in (inside, inside + 1)
+        )
+        return np.abs(corner - middle)
 
     def is_near(self, other: "_Case") -> bool:
         """Whether both are at one point of one set, though perhaps in two of its pieces."""
@@ -220,8 +231,19 @@ class RobustResult:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self if isinstance(self.component, Name) else self.plain(Shelf()))
 
-    def __repr__(self) -> str:
-        bound = "" if self.guarantee == "sampled" else f"bound={self.bound:.6g}, "
-        return (
-            f"RobustResult({self.component.name}: value={self.value:.6g}, {bound}{self.guarantee})"
+    def _tidy(self, number: float) -> float:
+        """A value, bound or margin for printing: 0 if it is only rounding error."""
+        return 0.0 if abs(number) <= NOISE * self.size else number
+
+    def _tidy_point(self) -> np.ndarray:
+        """The same for the values of `worst_case`. Pickled results no longer know their set."""
+        point = np.array(list(self.worst_case.values()), dtype=float)
+        noise = BLUR * (
+            self._cases[0].reach() if self._parts else BLUR * np.abs(point).max(initial=0)
         )
+        return np.where(np.abs(point) <= noise, 0.0, point)
+
+    def __repr__(self) -> str:
+        bound = "" if self.guarantee == "sampled" else f"bound={self._tidy(self.bound):.6g}, "
+        value = self._tidy(self.value)
+        return f"RobustResult({self.component.name}: value={value:.6g}, {bound}{self.guarantee})"

@@ -121,7 +121,7 @@ def test_an_executor_gives_the_serial_answer(kind, caplog):
     local, adjustable, spawn = with_local_rules(), tracking(), multiprocessing.get_context("spawn")
     with ThreadPoolExecutor(2) if kind == "threads" else ProcessPoolExecutor(2, spawn) as executor:
         shared = [ro.sweep(m, SCALES, executor) for m in (local, adjustable)]
-    assert "solved here instead" not in caplog.text
+    assert "The workers cannot take the model" not in caplog.text
     assert shared[0].objectives == pytest.approx(np.exp(SCALES) + np.exp(SCALES) ** 2, rel=1e-5)
     assert_same(shared[0], ro.sweep(local, SCALES))
     assert_same(shared[1], ro.sweep(adjustable, SCALES))
@@ -140,7 +140,7 @@ def test_a_dask_cluster_gives_the_serial_answer(caplog):
             shared = ro.sweep(m, SCALES, client.get_executor())
             shared.load(0)
             sampled = ro.validate(m, 25_000, executor=client.get_executor())
-    assert "solved here instead" not in caplog.text
+    assert "The workers cannot take the model" not in caplog.text
     assert np.array_equal(sampled.excesses, ro.validate(m, 25_000).excesses)
     assert_same(shared, ro.sweep(with_local_rules(), SCALES))
 
@@ -151,14 +151,14 @@ def test_a_forked_worker_can_use_highs_after_its_parent(caplog):
     serial = ro.sweep(m, [0, 1])
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:
         assert_same(ro.sweep(m, [0, 1], executor), serial)
-    assert "solved here instead" not in caplog.text
+    assert "The workers cannot take the model" not in caplog.text
 
 
 def test_a_dae_model_travels(caplog):
     m = pyomo_dae.build(elements=3)
     with ThreadPoolExecutor(2) as executor:
         shared = ro.sweep(m, [0, 0.5], executor)
-    assert "solved here instead" not in caplog.text
+    assert "The workers cannot take the model" not in caplog.text
     assert_same(shared, ro.sweep(m, [0, 0.5]))
 
 
@@ -168,7 +168,7 @@ def test_a_model_that_cannot_travel_is_solved_here(caplog):
     with ThreadPoolExecutor(2) as executor:
         result = ro.sweep(m, [0, 1], executor)
     assert result.objectives == pytest.approx([0, 1.25], abs=1e-5)
-    assert "solved here instead" in caplog.text
+    assert "The workers cannot take the model" in caplog.text
 
 
 def test_the_tables_agree_and_names_stay_text(capsys):

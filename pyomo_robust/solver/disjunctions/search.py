@@ -22,8 +22,8 @@ from pyomo_robust.solver.finite.relaxation import Relaxation
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.routes import best_route
 from pyomo_robust.solver.run import OPTIMAL, Route, Run, iterate
-from pyomo_robust.solver.wording import counted
 from pyomo_robust.status import Clock, Condition, Stop
+from pyomo_robust.wording import counted
 
 # The endings of an alternative that has nothing to offer.
 SETTLED = (Condition.provenInfeasible, Condition.locallyInfeasible, Condition.objectiveLimit)

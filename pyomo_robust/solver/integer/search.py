@@ -16,9 +16,9 @@ from pyomo_robust.solver.integer.outer import outer_approximation
 from pyomo_robust.solver.integer.tree import Tree
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.run import OPTIMAL, Route, Run
-from pyomo_robust.solver.wording import counted
 from pyomo_robust.status import Clock, Condition, Stop
 from pyomo_robust.subsolvers.nonlinear import generic
+from pyomo_robust.wording import counted
 
 MOST_TO_LIST = 64  # choices of a nonconvex model, which are then all tried
 BUDGET = 60_000_000  # of effort, which is some seconds
