@@ -23,7 +23,7 @@ from pyomo_robust.examples.sip import PROBLEMS
 from pyomo_robust.parallel import Pool
 
 GREETINGS = os.cpu_count()  # the tasks that start the workers
-ROPE = {"springs": 4, "elements": 10, "path_limit": 1.0}
+ROPE = {"springs": 2, "elements": 10, "path_limit": 1.0}
 
 
 class Watched:
