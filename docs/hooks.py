@@ -17,6 +17,7 @@ from pygments.formatters import HtmlFormatter
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FORMULA = re.compile(r"(\$\$?)(.+?)\1")
+FUNCTION = re.compile(r"(\\(?:sin|cos|ln)) ")  # the converter leaves no space after these
 MARKDOWN_SIGNS = re.compile(r"[*_|\[\]\\]")
 
 
@@ -61,7 +62,8 @@ def _converted(path: Path) -> dict[str, str | bytes]:
 
 
 def _mathml(formula: re.Match[str]) -> str:
-    markup = convert(formula[2], display="block" if formula[1] == "$$" else "inline")
+    latex = FUNCTION.sub(r"\1\\, ", formula[2])
+    markup = convert(latex, display="block" if formula[1] == "$$" else "inline")
     markup = MARKDOWN_SIGNS.sub(lambda sign: f"&#{ord(sign[0])};", markup)
     # Markdown takes <math> for a block, and would end the paragraph there.
     return f'<span class="formula">{markup}</span>'

@@ -48,6 +48,9 @@ def sweep(
     Each solve starts from the model's values, and the model is left as it was. A scale that has no
     solution gives NaN, and a warning.
 
+    Workers keep the model between tasks. Its rules and lambdas need not be picklable. If the model
+    still cannot be sent, a warning says so, and this process solves it.
+
     Args:
         model: A model with robust components.
         scales: Numbers ≥ 0. The scale 1 is the model itself, and 0 leaves the centres of its sets.

@@ -42,7 +42,8 @@ def validate(
         samples: The number of draws.
         seed: Of the draws.
         executor: Shares out the batches. The answer is the same as without it.
-        feasibility_tol: The value that still counts as satisfied, as for the solver.
+        feasibility_tol: The value that still counts as satisfied, as for the solver. It shrinks
+            for a constraint with very small terms.
         progress: Whether to show a bar. By default it appears after two seconds.
 
     Raises:

@@ -72,7 +72,7 @@ class _Cut:
         t = mesh(domain.given, coordinates)
         self.shape, t = t.shape[:-1], t.reshape(-1, t.shape[-1])
         self.points = domain.params(np.zeros(len(t), dtype=int), domain.lifted(t))
-        self.gap = np.maximum(gap(domain.given, t.T), 0.0).reshape(self.shape)
+        self.gap = np.maximum(gap(domain.given, list(t.T)), 0.0).reshape(self.shape)
         self.places = [self.points[:, k].reshape(self.shape) for k in shown]
         self.names = [params[k].name for k in shown]
 

@@ -37,7 +37,7 @@ def trajectories(
     Args:
         model: The model. It may be left out: `trajectories(m.x)`.
         variable: A Var or an Expression with a time index, or a slice or a Reference of one. Any
-            other indices give one trajectory each.
+            other indices give one trajectory each, up to 60.
         results: Of the solve, or of `ro.analyze`, for the worst cases of the four components
             nearest to their limits. Without it they are searched for.
         time: The index set that is time. The default is the first ContinuousSet, or else the first

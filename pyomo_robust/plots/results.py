@@ -17,6 +17,8 @@ FLOOR = 1e-16  # where a zero is drawn on a logarithmic axis
 def convergence(results: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """The KKT error, the violation and the step in each iteration, on a logarithmic axis.
 
+    A zero is drawn at 1e-16.
+
     Args:
         results: Of a solve with `scbp`; or its `history`, or `ro.iterations(model)`.
         label: Draw the KKT error alone, under this name, to compare several solves on one `ax`.
