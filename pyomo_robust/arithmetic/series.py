@@ -162,7 +162,7 @@ def _sign(a: TaylorModel) -> TaylorModel:
 
 
 def hypot(a: TaylorModel, c: np.ndarray) -> TaylorModel:
-    """√(a² + c). Away from the bend that is |a| + c / (|a| + √(a² + c)), with a tiny second term."""
+    """√(a² + c). Away from the bend that is |a| + c / (|a| + √(a² + c))."""
     root, size = power((a * a).shifted(c), HALF), a.scaled(_signs(a))
     root = root.within(elementary.VALUES["sqrt"](iv.add(iv.square(a.range), c)))
     return _better(root, size + reciprocal(size + root).scaled(c))

@@ -56,7 +56,7 @@ def enclosure(claim, order, theorem=ByInverse, patch=None, guess=None):
     """The equations, and one enclosure of all rows."""
     rows, work = np.arange(claim.rows.size), Budget()
     found = taylor.search_of(Elimination.of(claim, with_affine=False), rows, work)
-    equations, patch = found.task.equations, patch or Patch.whole(claim.region)
+    equations, patch = found.goal.equations, patch or Patch.whole(claim.region)
     start = found.reference if guess is None else guess
     expansion = Expansion(
         equations, patch, linearization.solve(equations, patch.center, start, work)

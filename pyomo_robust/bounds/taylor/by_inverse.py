@@ -17,7 +17,7 @@ from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.budget import CALL, Budget
 from pyomo_robust.bounds.taylor.elements import operation_work
 from pyomo_robust.bounds.taylor.equations import Equations
-from pyomo_robust.bounds.taylor.expansion import FLOP, Expansion, Residuals
+from pyomo_robust.bounds.taylor.expansion import FLOP, Expansion, Residuals, slope_order
 from pyomo_robust.bounds.taylor.tube import MAX_INFLATIONS, Enclosure, least_room
 
 MAX_ENTRIES = 25_000_000  # of any dense matrix
@@ -109,7 +109,7 @@ class ByInverse:
         for _ in range(MAX_INFLATIONS):
             if not np.isfinite(room).all():
                 return None
-            slopes = self.expansion.slopes(inputs, room, self.expansion.slope_order, budget)
+            slopes = self.expansion.slopes(inputs, room, slope_order(inputs.space.order), budget)
             delta = slopes.shifted(-self.slopes)
             change = _Change(equations, delta)
             load = r + change.bound(room)

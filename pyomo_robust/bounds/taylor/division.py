@@ -33,7 +33,7 @@ def _shares(model: TaylorModel) -> np.ndarray:
 
 
 def divided(
-    cells: Cells, patch: Patch, weights: np.ndarray, cuts: int
+    cells: Cells, patch: Patch, weights: np.ndarray, cuts: int = 1
 ) -> list[tuple[Patch, Cells]]:
     """Patches that cover the cells, each with its parts of them.
 

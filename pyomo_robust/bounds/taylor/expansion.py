@@ -24,6 +24,11 @@ MAX_SLOPE_ORDER = 5
 GUESS_ORDER = 4  # of the polynomial that starts Newton's method on a smaller patch
 
 
+def slope_order(order: int) -> int:
+    """The order to which the slopes are expanded, along states of this order."""
+    return min(order, max(order - 1, 2), MAX_SLOPE_ORDER)
+
+
 @dataclass(frozen=True, eq=False)
 class Residuals:
     """What ŷ makes of the inputs, the elements and the rows.
@@ -114,11 +119,6 @@ class Expansion:
         imbalance, rounding = equations.h.sizes(x, phi.models)
         F, guess = equations.F.take(rows)(x, phi.models), y[:, : count(self.space.dim, GUESS_ORDER)]
         return Residuals(guess.copy(), inputs, phi.models, F, imbalance, rounding, phi.is_smooth)
-
-    @property
-    def slope_order(self) -> int:
-        """The order to which the slopes are expanded."""
-        return min(self.space.order, max(self.space.order - 1, 2), MAX_SLOPE_ORDER)
 
     def slopes(
         self, inputs: TaylorModel, room: np.ndarray, order: int, budget: Budget

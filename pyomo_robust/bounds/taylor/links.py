@@ -33,8 +33,15 @@ def contain(
     center = linearization.solve(equations, t, y, budget)
     if center is None:
         return False
-    nothing = np.zeros(0, dtype=int)
-    found = Theorems(Expansion(equations, Patch.point(t), center)).enclose(nothing, nothing, budget)
+    nothing, theorems = (
+        np.zeros(0, dtype=int),
+        Theorems(Expansion(equations, Patch.point(t), center)),
+    )
+    if not theorems.prepare(0, budget):
+        return False
+    found = theorems.enclose(
+        theorems.expansion.residuals(nothing, budget), nothing, nothing, budget
+    )
     return found is not None and all(tube.holds(t, found.tube.at(t)) for tube in tubes)
 
 

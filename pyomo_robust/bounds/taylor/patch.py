@@ -13,6 +13,7 @@ from pyomo_robust.geometry.region import Region
 
 GRID = 32  # the ends of a box lie on a grid of about this many steps to a side
 FINEST = 2.0**-50
+FEW_DIMENSIONS = 5  # up to here, boxes can cover a ball
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,13 @@ class Patch:
     def box(self) -> np.ndarray:
         """The ends of each side."""
         return np.array([self.center - self.scale, self.center + self.scale])
+
+    @property
+    def can_be_divided(self) -> bool:
+        """Whether parts of it can become boxes."""
+        if self.is_ball:
+            return len(self.scale) <= FEW_DIMENSIONS
+        return bool(self.scale.max(initial=0) > FINEST)
 
     def space(self, order: int) -> Space:
         """The polynomials in τ."""

@@ -14,9 +14,9 @@ from pyomo_robust.bounds.taylor import linearization
 from pyomo_robust.bounds.taylor.elements import operation_work
 from pyomo_robust.bounds.taylor.equations import Equations, equations_of
 from pyomo_robust.bounds.taylor.expansion import Expansion
+from pyomo_robust.bounds.taylor.jobs import Goal
 from pyomo_robust.bounds.taylor.patch import Patch
 from pyomo_robust.bounds.taylor.search import Search
-from pyomo_robust.bounds.taylor.visit import Task
 
 SMALL_SYSTEM = 500  # states; such a system is always tried
 USEFUL_ORDER = 6  # what a constraint that is tight usually needs
@@ -57,8 +57,8 @@ def search_of(found: Elimination, rows: np.ndarray, budget: Budget) -> Search:
     if logarithmic.any():
         equations = equations_of(h, F, coordinates, logarithmic)
         values = np.where(logarithmic, np.log(values), values)
-    task = Task(equations, claim.region, claim.targets[rows], claim.seen[rows])
-    return Search(task, values[equations.kept], budget)
+    goal = Goal(equations, claim.region, claim.targets[rows], claim.seen[rows])
+    return Search(goal, values[equations.kept], budget)
 
 
 def _spanning_decades(

@@ -9,9 +9,10 @@ from pyomo_robust.bounds.budget import TOO_MANY, Budget, Exhausted
 from pyomo_robust.bounds.claim import Verdict
 from pyomo_robust.bounds.cover.boundary import boundary_of
 from pyomo_robust.bounds.taylor import linearization, links
+from pyomo_robust.bounds.taylor.jobs import NOT_ENCLOSED, Goal, Job, Outcome, Part
 from pyomo_robust.bounds.taylor.patch import Patch
 from pyomo_robust.bounds.taylor.tube import Tube
-from pyomo_robust.bounds.taylor.visit import NOT_ENCLOSED, Job, Outcome, Task, Visit
+from pyomo_robust.bounds.taylor.visit import Visit
 
 CAREFUL_STEPS, MAX_LOOKS = 32, 3
 OWN_WORKERS = 3e7  # a patch that costs this much has the workers to itself
@@ -20,12 +21,12 @@ NOT_CONNECTED = "the states could not be shown to stay on one branch"
 
 
 class Search:
-    """The rows of a task, on the branch through the states `reference` at the region's `inside`."""
+    """The rows of a goal, on the branch through the states `reference` at the region's `inside`."""
 
-    def __init__(self, task: Task, reference: np.ndarray, budget: Budget) -> None:
-        self.task, self.reference, self.budget = task, reference, budget
-        self.bounds = np.full(len(task.targets), -np.inf)  # outside the patches that are open
-        self.counts = np.zeros(len(task.targets), dtype=int)
+    def __init__(self, goal: Goal, reference: np.ndarray, budget: Budget) -> None:
+        self.goal, self.reference, self.budget = goal, reference, budget
+        self.bounds = np.full(len(goal.targets), -np.inf)  # outside the patches that are open
+        self.counts = np.zeros(len(goal.targets), dtype=int)
         self.findings: dict[int, Verdict] = {}
         self.founders: list[Tube] = []  # the tubes that have no parent
         self.each = 0.0  # the work of a patch in the last generation
@@ -33,9 +34,9 @@ class Search:
 
     def run(self, rows: np.ndarray) -> list[Verdict]:
         """The verdicts of these rows."""
-        region = self.task.region
+        region = self.goal.region
         unknown = np.full(len(rows), np.inf)
-        jobs = [Job(Patch.whole(region), rows, unknown, region.inside, self.reference)]
+        jobs = [Job(Part(Patch.whole(region), rows, unknown), region.inside, self.reference)]
         try:
             while jobs:
                 jobs = self._rationed(self._generation(jobs), len(jobs))
@@ -47,7 +48,7 @@ class Search:
 
     def _doubt(self) -> str:
         """Why the tubes may not be the branch that is meant."""
-        equations, inside = self.task.equations, self.task.region.inside
+        equations, inside = self.goal.equations, self.goal.region.inside
         # What has been proved is not given up for want of this small rest.
         budget = Budget(self.budget.spent + self.budget.left, self.budget.deadline)
         try:
@@ -58,7 +59,7 @@ class Search:
 
     def _verdict(self, row: int) -> Verdict:
         bound, cells = float(self.bounds[row]), int(self.counts[row])
-        if bound < np.inf and bound <= self.task.targets[row]:
+        if bound < np.inf and bound <= self.goal.targets[row]:
             return Verdict(bound, cells=cells)
         return replace(self.findings[row], bound=bound, cells=cells)
 
@@ -66,16 +67,16 @@ class Search:
         """Visit these patches, and return their children."""
         outcomes, before, children = self._visit(jobs), self.budget.spent, []
         for job, outcome in zip(jobs, list(outcomes)):
-            self.bounds[job.rows] = np.maximum(self.bounds[job.rows], outcome.bounds)
-            self.counts[job.rows] += 1
+            self.bounds[job.part.rows] = np.maximum(self.bounds[job.part.rows], outcome.bounds)
+            self.counts[job.part.rows] += 1
             for row, finding in outcome.findings.items():
                 if row not in self.findings or finding.violation is not None:
                     self.findings[row] = finding
             self.founders += [outcome.tube] if outcome.tube else []
             children += outcome.children
-            if outcome.is_lost and self._ends_before(job.patch.center):
-                ending = Verdict(np.inf, undefined=job.patch.center)
-                self.findings.update(dict.fromkeys(job.rows.tolist(), ending))
+            if outcome.is_lost and self._ends_before(job.part.patch.center):
+                ending = Verdict(np.inf, undefined=job.part.patch.center)
+                self.findings.update(dict.fromkeys(job.part.rows.tolist(), ending))
         self.each = (self.budget.spent - before) / len(jobs)
         return children
 
@@ -83,12 +84,12 @@ class Search:
         """The outcomes. What each patch may spend does not depend on where it is visited."""
         budget = self.budget
         if len(jobs) == 1 or self.each > OWN_WORKERS:
-            yield from (Visit(self.task, job, budget).run() for job in jobs)
+            yield from (Visit(self.goal, job, budget).run() for job in jobs)
             return
         expected, allowed = self.each * len(jobs), min(budget.left, 4 * budget.left / len(jobs))
         orders = ((job, allowed, budget.deadline) for job in jobs)
         for outcome, spent in budget.map(
-            _visit, self.task, orders, len(jobs), min(expected, budget.left)
+            _visit, self.goal, orders, len(jobs), min(expected, budget.left)
         ):
             budget.spend(spent - min(expected, allowed * len(jobs)) / len(jobs))
             yield outcome
@@ -102,10 +103,9 @@ class Search:
         ]
         going = []
         for job in jobs:
-            keep = ~np.isin(job.rows, ended)
-            self._leave([replace(job, rows=job.rows[~keep], bounds=job.bounds[~keep])], TOO_MANY)
-            if keep.any():
-                going.append(replace(job, rows=job.rows[keep], bounds=job.bounds[keep]))
+            keep = ~np.isin(job.part.rows, ended)
+            self._leave([_only(job, ~keep)], TOO_MANY)
+            going += [_only(job, keep)] if keep.any() else []
         # Where nearly every patch is divided, the end is several doublings away at the least.
         doublings = 8 if len(going) >= max(16, 1.8 * before) else 1
         if before > 1 and self.each * len(going) * doublings > self.budget.left:
@@ -116,19 +116,19 @@ class Search:
     def _leave(self, jobs: list[Job], reason: str) -> None:
         """Stop work on these patches. Their bounds stand, and may well be above the targets."""
         for job in jobs:
-            self.bounds[job.rows] = np.maximum(self.bounds[job.rows], job.bounds)
+            self.bounds[job.part.rows] = np.maximum(self.bounds[job.part.rows], job.part.bounds)
             is_unknown = job.parent is None and reason == TOO_MANY
             finding = Verdict(np.inf, reason=NOT_ENCLOSED if is_unknown else reason)
-            for row in job.rows.tolist():
+            for row in job.part.rows.tolist():
                 self.findings.setdefault(row, finding)
 
     def _ends_before(self, t: np.ndarray) -> bool:
         """Whether the states can be followed from the reference towards t, but not all the way."""
-        region = self.task.region
+        region = self.goal.region
         if self.looks == MAX_LOOKS or not boundary_of(region).contain(t[None])[0]:
             return False
         self.looks += 1
-        path = self.task.equations, region.inside, self.reference
+        path = self.goal.equations, region.inside, self.reference
         try:
             if not linearization.follow(
                 *path, region.inside + 1e-6 * (t - region.inside), self.budget, 1
@@ -145,8 +145,13 @@ class Search:
             return False
 
 
-def _visit(task: Task, order: tuple[Job, float, float | None]) -> tuple[Outcome, float]:
+def _only(job: Job, keep: np.ndarray) -> Job:
+    part = replace(job.part, rows=job.part.rows[keep], bounds=job.part.bounds[keep])
+    return replace(job, part=part)
+
+
+def _visit(goal: Goal, order: tuple[Job, float, float | None]) -> tuple[Outcome, float]:
     job, allowed, deadline = order
     budget = Budget(allowed, deadline)
     with np.errstate(all="ignore"):
-        return Visit(task, job, budget).run(), budget.spent
+        return Visit(goal, job, budget).run(), budget.spent
