@@ -17,6 +17,8 @@ from pyomo_robust.solver.run import OPTIMAL, Run, iterate
 from pyomo_robust.status import Clock, Condition, Stop
 from pyomo_robust.wording import shown
 
+FINEST = 1e-2  # of the usual size of the cost: down to here, ties are relative
+
 Events = Generator[Iteration | str, None, bool]
 
 
@@ -28,15 +30,16 @@ class Designs:
         self.relaxation = Relaxation(formulation)
         self.best = Run(formulation, Condition.locallyInfeasible, "")
         self.failure = ""  # why the last run of the iteration failed
+        self.steps = 0  # checks, and steps of the iteration
 
     @property
     def cutoff(self) -> float:
         """What a design must cost less than, to be better than the best."""
-        return self.relaxation.program.cutoff(self.best.cost)
+        return self.relaxation.program.cutoff(self.best.cost, FINEST)
 
     def examine(self, x: np.ndarray) -> Events:
         """Search the sets at a solution of the relaxation. True if it is robust as it stands."""
-        point = self._point(x)
+        point, self.steps = self._point(x), self.steps + 1
         checked = (
             None if point is None else check(self.formulation, point, self.options, self.clock)
         )
@@ -55,6 +58,7 @@ class Designs:
         if (point := self._point(x)) is None:
             return False
         run = yield from iterate(held(self.formulation, point), self.options, self.clock, point)
+        self.steps += len(run.history)
         if run.is_late or run.condition is Condition.unbounded:
             raise Stop(run.condition, run.message)
         if run.solution is None:
@@ -112,3 +116,10 @@ def held(formulation: Formulation, point: np.ndarray) -> Formulation:
         lower=np.where(is_integer, x, formulation.lower),
         upper=np.where(is_integer, x, formulation.upper),
     )
+
+
+def global_remedy(formulation: Formulation) -> str:
+    """A clause that recommends the global search, if that would take the model."""
+    is_external = (formulation.row_program + formulation.equation_program).using("external").any()
+    is_refused = is_external or any(row.lambda_bar is not None for row in formulation.rows)
+    return "" if is_refused else "; optimality='global' can tell"

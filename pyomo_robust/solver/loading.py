@@ -11,6 +11,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_robust.formulation.inventory import BLOCKS
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.formulation.rules import fitted
 from pyomo_robust.modeling.marks import Marks
@@ -86,7 +87,7 @@ class Loader(SolutionLoader):
         """The slope of the optimal value in each constraint's bound, as Ipopt gives it."""
         if self._duals is None:
             return {}
-        active = self._pyomo_model.component_data_objects(Constraint, active=True)
+        active = self._pyomo_model.component_data_objects(Constraint, True, descend_into=BLOCKS)
         duals = {constraint: 0.0 for constraint in active if not isinstance(constraint, Marks)}
         for source, dual in zip(*self._duals):
             if source.ctype is Constraint and source in duals:

@@ -152,6 +152,18 @@ def test_only_integers_and_a_worst_case_objective():
     assert results.problem.upper_bound == near(-(2.8**4))
 
 
+def test_a_cost_near_zero_is_still_minimised():
+    """Two gears whose ratio should be 0.1443 ± 0.001: the best miss is little more than that."""
+    m = pyo.ConcreteModel()
+    m.teeth = pyo.Var([0, 1], within=pyo.Integers, bounds=(1, 120), initialize=24)
+    m.ratio = pyo.Param(initialize=0.1443, mutable=True)
+    miss = (m.ratio - m.teeth[0] / m.teeth[1]) ** 2
+    m.cost = ro.RobustObjective(expr=miss, uncertainty=ro.Box(m.ratio, half_width=1e-3))
+    teeth = np.arange(1, 121)
+    best = (np.abs(0.1443 - teeth[:, None] / teeth).min() + 1e-3) ** 2
+    assert solve(m).robust[m.cost].value == pytest.approx(best, abs=5e-8)
+
+
 def test_cones_with_integers_need_no_extra(monkeypatch):
     monkeypatch.setattr(choice, "find_spec", lambda _: None)
     m = pyo.ConcreteModel()

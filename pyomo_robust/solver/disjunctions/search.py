@@ -12,7 +12,7 @@ from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.formulation.checks import warn_of_unmarked
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.solver.check import check
-from pyomo_robust.solver.designs import held
+from pyomo_robust.solver.designs import global_remedy, held
 from pyomo_robust.solver.disjunctions.cases import Alternative, alternatives
 from pyomo_robust.solver.disjunctions.logic import Logic, Selection, fixing
 from pyomo_robust.solver.finite.convexity import Convexity
@@ -25,6 +25,7 @@ from pyomo_robust.solver.run import OPTIMAL, Route, Run, iterate
 from pyomo_robust.status import Clock, Condition, Stop
 from pyomo_robust.wording import counted
 
+MOST_IN_FULL = 16  # alternatives; of any more, a local solution of the relaxation picks some
 # The endings of an alternative that has nothing to offer.
 SETTLED = (Condition.provenInfeasible, Condition.locallyInfeasible, Condition.objectiveLimit)
 
@@ -51,7 +52,7 @@ class Disjunctions:
                 if chosen := [d for d, holds in alternative.selection.items() if holds]:
                     yield f"With {names(chosen)}:"
                 with fixing(alternative.selection):
-                    run = yield from self._solve(alternative, best.cost, clock)
+                    run = yield from self._solve(alternative, best.cost, len(runs), clock)
                     if run.solution:
                         run = replace(run, indicators=self._indicators(alternative, run))
                     if run.is_optimal and len(alternative.selection) < len(self.logic.disjuncts):
@@ -68,15 +69,20 @@ class Disjunctions:
             warn_of_unmarked(replace(best.formulation, params=[]))
         return self._ending(best, runs)
 
-    def _solve(self, alternative: Alternative, cost: float, clock: Clock) -> Route:
-        """Unless its convex relaxation shows that it cannot beat this cost."""
+    def _solve(self, alternative: Alternative, cost: float, seen: int, clock: Clock) -> Route:
+        """Unless its relaxation says that it cannot beat this cost."""
         formulation = alternative.formulation
+        may_guess = seen >= MOST_IN_FULL and self.options.optimality == "local"
         if isfinite(cost) and formulation.decisions:
             program = Relaxation(formulation).program
-            if (program.degrees > 1).any() and Convexity.of(program).is_convex:
+            is_convex = Convexity.of(program).is_convex
+            if (program.degrees > 1).any() if is_convex else may_guess:
                 local = Ipopt(program).solve(program.start(), program.lower, program.upper)
-                if local.is_solved and local.cost >= cost:
-                    return Run(formulation, Condition.objectiveLimit, "", bound=local.cost)
+                if local.cost >= cost and (
+                    local.is_solved or (may_guess and local.status == "infeasible")
+                ):
+                    bound = local.cost if is_convex and local.is_solved else -inf
+                    return Run(formulation, Condition.objectiveLimit, "", bound=bound)
         try:
             return (yield from best_route(formulation, self.options, clock))
         except Stop as stop:
@@ -140,10 +146,8 @@ class Disjunctions:
             return replace(best, condition=condition, message=message, bound=min(bound, best.cost))
         else:
             unsolved = f", of which {len(failed)} could not be solved" if failed else ""
-            message = (
-                f"The best of {cases}{unsolved}. It may not be the global optimum; "
-                "optimality='global' can tell."
-            )
+            remedy = global_remedy(best.formulation)
+            message = f"The best of {cases}{unsolved}. It may not be the global optimum{remedy}."
         best = replace(best, condition=OPTIMAL, message=message, bound=min(bound, best.cost))
         return best.adding(best.bracket()) if self.options.optimality == "global" else best
 

@@ -79,9 +79,12 @@ class FiniteProgram:
         slopes = self._matrix(functions.jacobian(values), *functions.jacobian_pattern())
         return functions(values), slopes
 
-    def cutoff(self, cost: float) -> float:
-        """What a design must cost less than, to be better than one with this cost."""
-        return cost - TIE * max(abs(cost), 1 / self.scales[0]) if np.isfinite(cost) else cost
+    def cutoff(self, cost: float, finest: float = 1.0) -> float:
+        """What a design must cost less than, to be better than one with this cost.
+
+        Near zero, a cost counts as `finest` times the objective's usual size.
+        """
+        return cost - TIE * max(abs(cost), finest / self.scales[0]) if np.isfinite(cost) else cost
 
     def violated(self, x: np.ndarray) -> np.ndarray:
         """A mask of the constraints that fail at x, or are undefined there."""

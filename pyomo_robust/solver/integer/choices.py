@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_robust.scbp.history import Iteration
-from pyomo_robust.solver.designs import Designs
+from pyomo_robust.solver.designs import FINEST, Designs
 from pyomo_robust.solver.finite.convexity import Convexity
 from pyomo_robust.solver.finite.ipopt import Ipopt, Local
 from pyomo_robust.solver.finite.program import FiniteProgram
@@ -19,6 +19,8 @@ from pyomo_robust.subsolvers.nonlinear import generic
 EXCHANGES = 3  # rounds of new worst cases for one choice, before the iteration takes over
 MOST_EXCHANGES = 25  # where the iteration fails
 STEP_COST = 4_000  # of one step of Ipopt, beside the operations that it evaluates
+SETUP_STEPS = 3  # what a call of Ipopt costs before its first step
+ROBUST_STEP = 40  # steps of Ipopt that one of the iteration, or one check of a design, is worth
 
 _WARM: dict[str, str | float] = {
     "mu_strategy": "adaptive",
@@ -61,7 +63,7 @@ class Choices:
     @property
     def floor(self) -> float:
         """A lower bound that is as good as the best cost, given the solvers' tolerances."""
-        return self.program.cutoff(self.program.cutoff(self.cutoff))
+        return self.program.cutoff(self.program.cutoff(self.cutoff, FINEST), FINEST)
 
     @property
     def convexity(self) -> Convexity:
@@ -89,10 +91,9 @@ class Choices:
 
         A failure gets a second start. So does a verdict of infeasibility that would count as final.
         """
-        program = self.program
         for x in (self.relaxation.lifted(start), generic(*box)):
             local = self._tools.ipopt.solve(x, *box)
-            self.effort += (local.steps + 3) * (STEP_COST + program.program.work)
+            self.effort += (local.steps + SETUP_STEPS) * self._step_cost
             if local.is_solved or (local.status == "infeasible" and not self.convexity.is_convex):
                 break
         return local
@@ -104,6 +105,7 @@ class Choices:
         """
         key, choice, designs = self.key(x), x[self.integers].round(), self.designs
         local, is_polished, may_polish = None, False, True
+        is_first, steps = key not in self.tried, designs.steps
         for exchange in range(MOST_EXCHANGES):
             box, before = self.box(choice, choice), self.program
             local = None if box is None else self.solve(x, box)
@@ -113,14 +115,23 @@ class Choices:
             if local.is_solved:
                 yield from designs.examine(x)
             is_slow = self.program is before or exchange >= EXCHANGES
-            if is_slow and may_polish and not self._is_no_better(local):
+            # Where Ipopt fails the iteration may not, but it is slow to find that out.
+            may_polish &= local.is_solved or is_first
+            if is_slow and may_polish and not local.cost >= self.cutoff:
                 is_polished, may_polish = (yield from designs.polish(x)), False
             if self.program is before or self._is_no_better(local):
                 break
-        is_settled = local is None or self._is_no_better(local)
+        if local is None or self._is_no_better(local):
+            self.doubtful.discard(key)
+        elif is_first:
+            self.doubtful.add(key)
         self.tried.add(key)
-        (self.doubtful.discard if is_settled else self.doubtful.add)(key)
+        self.effort += (designs.steps - steps) * ROBUST_STEP * self._step_cost
         return local
+
+    @property
+    def _step_cost(self) -> int:
+        return STEP_COST + self.program.program.work
 
     def _is_no_better(self, local: Local) -> bool:
         return local.status != "failed" and local.cost >= self.cutoff

@@ -84,7 +84,12 @@ class LinearProgram:
     def solve(self, cost: Form, cutoff: float, most_nodes: int | None) -> Proposal:
         """Minimise the cost, which is of no interest from `cutoff` on."""
         highs = highspy.Highs()
-        options = {"output_flag": False, "mip_rel_gap": TIE, "objective_bound": cutoff}
+        options = {
+            "output_flag": False,
+            "mip_rel_gap": TIE,
+            "mip_abs_gap": 0.0,
+            "objective_bound": cutoff,
+        }
         for name, value in (
             options | {"mip_max_nodes": most_nodes, "time_limit": time_left()}
         ).items():

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.scbp.history import Iteration
-from pyomo_robust.solver.designs import Designs
+from pyomo_robust.solver.designs import Designs, global_remedy
 from pyomo_robust.solver.finite.convexity import Convexity
 from pyomo_robust.solver.finite.ipopt import Local
 from pyomo_robust.solver.integer.choices import Choices
@@ -127,7 +127,7 @@ class _Search:
             return replace(best, condition=OPTIMAL, message=message, bound=choices.floor)
         message = (
             f"The best design from {tried}{'' if self.is_exhausted else ', in a limited search'}. "
-            "It may not be the global optimum; optimality='global' can tell."
+            f"It may not be the global optimum{global_remedy(best.formulation)}."
         )
         return replace(best, condition=OPTIMAL, message=message)
 
@@ -140,8 +140,8 @@ class _Search:
             condition = Condition["locallyInfeasible" if self.is_exhausted else "iterationLimit"]
             remedy = f"The last run ended so: {designs.failure}" if designs.failure else remedy
             message = (
-                f"The search found no robust design in {tried}; optimality='global' can tell "
-                f"whether there is one. {remedy}"
+                f"The search found no robust design in {tried}, though there may be "
+                f"one{global_remedy(designs.formulation)}. {remedy}"
             )
         return Run(designs.formulation, condition, message)
 
