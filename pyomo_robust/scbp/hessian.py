@@ -22,7 +22,7 @@ def weighted_hessian(iterate: Iterate, weights: np.ndarray) -> Triplets:
 
 def convexified(K: Triplets) -> Triplets:
     """K itself if it has no negative eigenvalues, and else a matrix near it that has none."""
-    if (K.rows == K.columns).all():
+    if ((K.rows == K.columns) | (K.data == 0)).all():
         return K if (K.data >= 0).all() else K.holding(np.maximum(K.data, 0.0))
     # Balanced first, or one huge entry would drown the others in rounding error.
     size = np.sqrt(K.largest())
