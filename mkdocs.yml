@@ -22,6 +22,8 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            show_bases: false
+            merge_init_into_class: true
             heading_level: 3
             docstring_options:
               warnings: false  # Pyomo components take their arguments as **options

@@ -12,12 +12,15 @@ from typing import Any
 
 from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
 from pygments.formatters import HtmlFormatter
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FORMULA = re.compile(r"(\$\$?)(.+?)\1")
 FUNCTION = re.compile(r"(\\(?:sin|cos|ln)) ")  # the converter leaves no space after these
+REMOTE = re.compile(r'<(script|link|img|iframe)\b[^>]*(src|href)="(https?:)?//[^"]*"')
 MARKDOWN_SIGNS = re.compile(r"[*_|\[\]\\]")
 
 
@@ -38,6 +41,12 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     """Links are written for the repository. On the site, examples/ lies inside docs/."""
     markdown = markdown.replace("](../examples/", "](examples/").replace("](../docs/", "](../")
     return markdown.replace(".ipynb)", ".md)")
+
+
+def on_post_page(output: str, page: Page, **_: Any) -> None:
+    """Stop the build if a theme or a page would make the browser fetch from elsewhere."""
+    if found := REMOTE.search(output):
+        raise PluginError(f"{page.file.src_uri} would load from the network: {found[0]}")
 
 
 def _converted(path: Path) -> dict[str, str | bytes]:

@@ -68,7 +68,7 @@ class ConvexSet(Constrained):
     """The points with g(w) ≤ 0 for smooth convex g, and linear equalities. They must be bounded.
 
     `constraints` is a list of Pyomo relations in the parameters, or a function that is given the
-    list of parameters and returns one. Argument other Params in them are read as numbers.
+    list of parameters and returns one. Any other Params in them are read as numbers.
     """
 
     def __init__(self, params: Argument, constraints: Argument) -> None:

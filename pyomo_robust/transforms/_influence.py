@@ -12,7 +12,7 @@ from pyomo_robust.evaluation.tape import FUNCTIONS, Program
 class _Reads(NamedTuple):
     """The slots on which a value, its gradient and its Hessian depend, as bits from the second on.
 
-    A derivative that vanishes is 0. Expr other has the first bit.
+    A derivative that vanishes is 0. Any other has the first bit.
     """
 
     value: int = 0
