@@ -22,6 +22,7 @@ BATCH_RATE = 0.7  # a batch bears slow steps, because its alternative is far dea
 MOST_STEPS = 2000
 SHORTEST = 1e-10  # of the way that is left
 GRAIN = 1e-13  # a step that changes the equations by less, beside their terms, is lost in rounding
+SMALL_CHANGE = 1e-7  # of a value; no larger change is lost in that way
 LEAP = 100  # times the shortest step
 FACTORS_IN_A_LEAP = 8
 FIT = 0.2  # how far the equations may be from a parabola, beside the margin of its fold
@@ -205,7 +206,12 @@ def _correct(start: Chord, values: np.ndarray, tangent: np.ndarray) -> None:
 
 
 def _is_lost(here: Chord, change: np.ndarray) -> bool:
-    """Whether the equations cannot tell this change from rounding."""
+    """Whether the equations cannot tell this change from rounding.
+
+    A long step that changes nothing is not lost: it crosses a plain, as on the way to a spike.
+    """
+    if (np.abs(change) > SMALL_CHANGE * np.abs(here.values)).any():
+        return False
     flat = (np.abs(here.slopes(change)) <= GRAIN * here.magnitudes).all()
     return bool(flat and here.system.holds(here.values + change, GRAIN))
 

@@ -8,6 +8,7 @@ from pyomo_robust.lower.cases import ROUNDING, Cases
 from pyomo_robust.status import time_left
 
 MOST_TRIALS = 150
+MOST_MISSES = 3  # trials without a value, after which a case creeps no nearer to a fold
 ARMIJO = 0.01
 SHORTEST = 1e-12  # share of a step; a case that cannot rise even so is at a kink
 FAR_SHARE = 0.3  # of its distance below the level, a case may be off its top
@@ -24,13 +25,16 @@ def ascend(cases: Cases, tolerance: np.ndarray, level: np.ndarray) -> Cases:
     if not cases.moves.any():
         return cases
     length, probe = np.ones(len(cases)), np.zeros(len(cases), dtype=int)
+    misses = np.zeros(len(cases), dtype=int)
     for _ in range(MOST_TRIALS):
         time_left()
         enough = np.maximum(tolerance, ROUNDING * cases.magnitude)
         enough = np.maximum(enough, FAR_SHARE * (level - cases.H))
         dt, gain, excess, convexity = _direction(cases)
         is_top = (excess <= enough) & cases.is_usable
-        climbs = cases.moves & cases.is_usable & ~is_top & (length > SHORTEST)
+        climbs = (
+            cases.moves & cases.is_usable & ~is_top & (length > SHORTEST) & (misses < MOST_MISSES)
+        )
         probes = ~climbs & (convexity * PROBES[probe] ** 2 > enough)
         if not (busy := climbs | probes).any():
             break
@@ -43,6 +47,7 @@ def ascend(cases: Cases, tolerance: np.ndarray, level: np.ndarray) -> Cases:
         if probes.any():
             dt += (PROBES[probe] * probes)[:, None] * cases.qp.uphill
         trial = cases.moved(cases.at.x, dt)
+        misses += climbs & np.isnan(trial.H)
         rise, noise = trial.H - cases.H, ROUNDING * cases.magnitude * (length == 1)
         rises = busy & np.where(climbs, rise >= ARMIJO * length * gain - noise, rise > enough)
         if rises.any() and (rises := rises & trial.is_usable).any():

@@ -22,6 +22,7 @@ from pyomo_robust.status import Condition, Stop
 from pyomo_robust.wording import counted
 
 MOST_CUTS = {True: 6, False: 2}  # subproblems with new cuts in one iteration, if cheap or not
+POLISH = 1e-8  # the trust radius for a move at the level of rounding
 SPARE_RETURNS = 20  # from the search of the sets, beyond the limit on iterations
 # A decision has diverged beyond this size, and this multiple of every number in the model.
 DIVERGED, BEYOND_DATA, LEAST_OBJECTIVE = 1e20, 1e6, -1e60
@@ -38,6 +39,7 @@ class Control:
         data = np.abs(np.concatenate([problem.values, problem.lower, problem.upper]))
         self.horizon = max(DIVERGED, BEYOND_DATA * data[np.isfinite(data)].max(initial=0.0))
         self.iterations = self._returns = self._cuts = 0
+        self._is_stationary = False
         self.failure: EvaluationError | None = None
 
     def propose(self, iterate: Iterate) -> tuple[Iterate, Step]:
@@ -49,7 +51,8 @@ class Control:
         """Whether the iteration has converged, or can go no further."""
         iterate = step.data.terms.iterate
         self.progress.note_error(error)
-        if error <= self.options.tol and not self.optimality.violated(iterate).any():
+        self._is_stationary = error <= self.options.tol
+        if self._is_stationary and not self.optimality.violated(iterate).any():
             return True
         return (
             self.progress.is_stuck or self.has_diverged(iterate) or self.is_least_infeasible(step)
@@ -76,7 +79,7 @@ class Control:
         # A move at the level of rounding would be lost in a subproblem of the usual size.
         violation = (iterate.levels(iterate.values)[:-1] / self.scales.rows).max(initial=0.0)
         is_polish = 0 < violation < 1e-9 and (iterate.margins > 0).any()
-        self.trust.radius = 1e-8 if is_polish else max(self.trust.radius, 0.1)
+        self.trust.radius = POLISH if is_polish else max(self.trust.radius, 0.1)
         if isinstance(outcome, Iterate):
             return iterate, None
         self._count()
@@ -102,6 +105,8 @@ class Control:
             return widened(replace(iterate, batches=batches, hole=None), finest).plus(), None
         self._count()
         trust.adapt(move.step.length, move.share, move.ratio, move.refused)
+        if self._is_stationary:  # only a violation is left, which long steps would renew
+            trust.set(min(trust.radius, max(trust.taken / 10, POLISH)))
         gain = search.merit.here - search.merit(move.iterate) - search.merit.noise
         self.progress.note_step(
             has_gained=gain > 0.1 * self.options.tol * self.scales.objective(iterate.objective),

@@ -15,6 +15,7 @@ from pyomo_robust.scbp.step import BLURRED, EXACT, Step, responses
 from pyomo_robust.status import time_left
 
 MOST_ROUNDS, MOST_SOLVES = 8, 6  # active sets and dampings to try, and Newton steps for each
+FEW_CHANGES = 10  # in the active set; if there are more, and more than before, it is given up
 NEAR_BOUND = 1e-4
 TOO_FAR = 2.0  # trust radii; a shorter step is brought back by holding decisions at the edge
 FAIR_SHARE = 0.5  # of the decrease that the QCQP promises
@@ -42,6 +43,7 @@ def _search(step: Step) -> Step | None:
     side = 1.0 * (data.upper - step.d <= np.clip(-pull, 0, NEAR_BOUND))
     side[step.d - data.lower <= np.clip(pull, 0, NEAR_BOUND)] = -1.0
     latest, damping, best, most = step, None, None, -np.inf
+    changes: list[int] = []
     for _ in range(MOST_ROUNDS):
         time_left()
         start = np.where(side == 0, latest.d, np.where(side > 0, data.upper, data.lower))
@@ -53,11 +55,15 @@ def _search(step: Step) -> Step | None:
         if np.abs(face.d).max() <= TOO_FAR:
             latest = _as_step(face, step)
             corrected = _corrected_sets(face, latest, active, side)
-            is_right = all(map(np.array_equal, corrected, (active, side)))
+            changes.append(
+                sum(map(np.count_nonzero, (corrected[0] != active, corrected[1] != side)))
+            )
+            is_right = not changes[-1]
             decrease = merit.decrease(latest)
             if decrease >= fair and is_right:
                 return latest
-            if best and decrease < (1 + WORTHWHILE) * most:
+            is_astray = len(changes) > 1 and changes[-1] > max(changes[-2], FEW_CHANGES)
+            if is_astray or (best and decrease < (1 + WORTHWHILE) * most):
                 break
             if decrease > max(fair, merit.noise):  # a good step, if not the very best
                 best, most = replace(latest, chi=step.chi), decrease

@@ -21,6 +21,11 @@ from pyomo_robust.status import Condition, Stop, time_left
 from pyomo_robust.subsolvers.choice import Subsolver
 
 Blocks = list[tuple[int, int, Triplets]]
+# A rough step is better than none, since the line search and the KKT test judge it anyway.
+ATTEMPTS = (
+    (1e-10, {}),
+    (1e-6, {"static_regularization_constant": 1e-6, "equilibrate_enable": False}),
+)
 NAMES = ("z", "multiplier", "slack", "worst")
 
 
@@ -103,8 +108,11 @@ class QCQP:
         equations = len(self.sides) + int(self.is_equality.sum())
         cones = Cones(equations, len(self.sides) + len(order) + len(ends) - equations, counts + 2)
         cost, A = np.append(self.cost, np.zeros(count)), Triplets.stacked(blocks, width)
-        found = solve_conic(self.K, cost, A, np.concatenate(sides), cones, time_limit=time_left())
-        if not found.usable:
+        for tolerance, settings in ATTEMPTS:
+            program = (self.K, cost, A, np.concatenate(sides), cones)
+            if (found := solve_conic(*program, tolerance, time_left(), settings)).usable:
+                break
+        else:
             return found.message
         duals = np.empty(len(order))
         duals[order] = found.z[len(self.sides) : len(self.sides) + len(order)]

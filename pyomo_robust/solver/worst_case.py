@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_robust.errors import RobustModelError
-from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.lower.cases import Cases
 from pyomo_robust.lower.curvature import needed_at
 from pyomo_robust.lower.problem import Problem
@@ -16,6 +15,7 @@ from pyomo_robust.lower.survey import Survey
 from pyomo_robust.modeling.values import assign, keeping_values
 from pyomo_robust.names import Changes, Name, Shelf, mapping
 from pyomo_robust.numerics.context import numerics
+from pyomo_robust.solver.disjunctions.logic import formulate_as_chosen
 
 SAME_POINT = 1e-3  # in unit coordinates, and half of that as a share of the set's width
 NOISE = 1e-9  # of a row's size; a smaller number is printed as 0
@@ -215,7 +215,7 @@ class RobustResult:
                 f"The results for '{self.component}' were pickled, and hold no model. Look them "
                 "up with the component itself, as in results.robust[model.limit]."
             )
-        problem = Problem(formulate(self.component.model()), free=False, plain=True)
+        problem = Problem(formulate_as_chosen(self.component.model()), free=False, plain=True)
         nominal, point = problem.with_states(problem.values), self.worst_cases[k]
         values, params = nominal.copy(), [p for p in problem.formulation.params if p in point]
         values[problem.formulation.walker.slots_of(params)] = [point[p] for p in params]
