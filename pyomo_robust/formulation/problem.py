@@ -1,5 +1,6 @@
 """The robust problem that a marked model stands for, still in Pyomo's terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,6 +43,11 @@ class Row:
     def expr(self) -> Expr:
         """F as a Pyomo expression."""
         return self.left - self.right
+
+    @property
+    def params(self) -> Sequence[Leaf]:
+        """The uncertain parameters of the row's set."""
+        return self.pieces[0].params if self.pieces else ()
 
     @property
     def name(self) -> str:

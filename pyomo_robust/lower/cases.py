@@ -53,7 +53,7 @@ class Cases:
         """H without the overestimator's term."""
         if not self.lambda_bar.any():
             return self.H
-        return self.H - self.lambda_bar * np.maximum(gap(self.domain.given, self.t.T), 0.0)
+        return self.H - self.lambda_bar * np.maximum(gap(self.domain.given, list(self.t.T)), 0.0)
 
     @cached_property
     def smooth(self) -> Evaluated:

@@ -113,7 +113,7 @@ class IntervalLambdas:
             np.maximum.at(
                 by_row, site.family.rows[local], curvature_bounds(self.problem, site, local)
             )
-        for row in np.flatnonzero(~np.isfinite(by_row)):
+        for row in np.flatnonzero(~np.isfinite(by_row)).tolist():
             raise RobustModelError(
                 f"'{self.problem.name(row)}' has lambda_bar='interval', but interval arithmetic "
                 "finds no bound on its curvature: that is infinite, or the states are too many. "

@@ -109,7 +109,7 @@ class Explorer:
 
         A case without derivatives cannot climb. It still counts if it is above its limit.
         """
-        found = []
+        found: list[Cases] = []
         for cases in batches:
             if not np.isfinite(cases.H).all():  # raise, with the cause
                 self._checked(cases.select(np.flatnonzero(~np.isfinite(cases.H))[:1]))

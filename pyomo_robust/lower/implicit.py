@@ -69,7 +69,7 @@ class Site:
     def weighted_hessian(self, weights: np.ndarray) -> np.ndarray:
         used = np.flatnonzero(weights).tolist()
         if all(local in self._hessians for local in used):
-            return sum(weights[local] * self._hessians[local] for local in used)
+            return np.asarray(sum(weights[local] * self._hessians[local] for local in used))
         return self._weighted(weights)
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from pyomo.core import Var
@@ -16,7 +17,7 @@ from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.geometry.region import Piece, Region
 from pyomo_robust.lower.overestimator import overestimator
 
-Expression = NumericValue | float
+Expression: TypeAlias = NumericValue | float
 _NONE = np.zeros(0, dtype=int)
 
 

@@ -72,8 +72,8 @@ class Problem:
         level, states = family.level, family.system.states
         if level and level.motion is not None and states:
             # The point of the unmoved region that the motion takes to the nominal point.
-            given = self.formulation.rows[level.rows[0]].pieces or ()
-            nominal = values[self.formulation.walker.slots_of(given[0].params)]
+            given = self.formulation.rows[level.rows[0]].params
+            nominal = values[self.formulation.walker.slots_of(given)]
             (shift, stretch), values = self.levels.motion(level, values), values.copy()
             values[level.params[: len(shift)]] = np.where(stretch, (nominal - shift) / stretch, 0)
             values = states.solve(values)

@@ -15,12 +15,13 @@ def warn_of_missing_states(surveys: list[Survey]) -> None:
     if not surveys or not len(surveys[0].problem.state_slots):
         return
     problem, nominal = surveys[0].problem, surveys[0].nominal
-    formulation, by_set = problem.formulation, {}
+    formulation = problem.formulation
+    by_set: dict[int, list[Survey]] = {}
     for survey in surveys:
         by_set.setdefault(id(formulation.rows[survey.family.rows[0]].pieces), []).append(survey)
     for own in list(by_set.values())[:MOST_SETS]:
         row = own[0].family.rows[0]
-        slots = formulation.walker.slots_of((formulation.rows[row].pieces or ())[0].params)
+        slots = formulation.walker.slots_of(formulation.rows[row].params)
         moving = problem.state_slots[formulation.dependence.moving(slots)]
         read = np.concatenate([survey.family.system.state_slots for survey in own])
         if not len(unread := np.setdiff1d(moving, read)):

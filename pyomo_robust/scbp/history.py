@@ -98,7 +98,7 @@ def record(number: int, iterate: Iterate, move: Move, error: float) -> Iteration
                     formulation.rows[family.rows[k]],
                     family.users_params(k, values, domain, piece, point),
                 )
-                found.append((row.source, (row.pieces or ())[0].params, params))
+                found.append((row.source, row.params, params))
         return found
 
     return Iteration(

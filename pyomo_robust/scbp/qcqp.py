@@ -22,7 +22,7 @@ from pyomo_robust.subsolvers.choice import Subsolver
 
 Blocks = list[tuple[int, int, Triplets]]
 # A rough step is better than none, since the line search and the KKT test judge it anyway.
-ATTEMPTS = (
+ATTEMPTS: tuple[tuple[float, dict[str, object]], ...] = (
     (1e-10, {}),
     (1e-6, {"static_regularization_constant": 1e-6, "equilibrate_enable": False}),
 )

@@ -88,7 +88,7 @@ def _begin(problem: Problem, values: np.ndarray) -> Start:
     for cases in iterate.batches:
         site = by_family[cases.family]
         size = (np.abs(site.point.F) + site.sizes)[cases.local]
-        for k in np.flatnonzero(cases.H > POLE * np.maximum(size, 1.0)):
+        for k in np.flatnonzero(cases.H > POLE * np.maximum(size, 1.0)).tolist():
             return replace(
                 iterate, hole=Undefined(cases.rows[k], cases.params(k), "has a pole")
             ), values

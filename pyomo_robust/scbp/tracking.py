@@ -82,7 +82,7 @@ def threatened(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Cas
         for k, model in models.items():
             rows = violated[nearest[violated] == k]
             count = np.count_nonzero(nearest[violated[:most]] == k)
-            found = model.cases(rows, count, known)
+            found = model.cases(rows, int(count), known)
             # A costly case climbs no further now: the subproblem may well leave it inactive.
             if family.is_cheap or any(domain.is_wide for domain in family.domains):
                 new += started(iterate, found, accuracy)
