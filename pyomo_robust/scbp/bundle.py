@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.lower.cases import Cases
+from pyomo_robust.lower.cases import Cases, cases_at, of_family, sites_of
 from pyomo_robust.lower.search import QUICK, Scan
 from pyomo_robust.numerics.triplets import positions, sums
 from pyomo_robust.scbp.control import Control
@@ -33,7 +33,8 @@ def bundle_error(step: Step, control: Control) -> tuple[float, np.ndarray]:
         own for c, mask in zip(iterate.batches, iterate.split(is_active)) for own in c.where(mask)
     ]
     most = max(MOST_CASES // (3 * int(is_active.sum())), 1)
-    more = [*_elsewhere(iterate, active, control, most), *_nearby(iterate, active, control, most)]
+    more = _elsewhere(iterate, active, control, most) + _crossed(iterate, active, most)
+    more += _nearby(iterate, active, control, most)
     bundle = replace(iterate, batches=[cases.as_cuts() for cases in (*active, *more)])
     data = control.proposer.data(Terms(bundle, control.scales.x))
     mask = optimality.is_active(bundle, 10 * HAIR, iterate.objective)
@@ -51,7 +52,22 @@ def _elsewhere(iterate: Iterate, active: list[Cases], control: Control, most: in
         )
         points = np.argsort(-scan.H[:, local], axis=0)[: min(most, MOST_STARTS)]
         starts = scan.cases(np.tile(local, len(points)), points.ravel())
+        # On a plateau every start is a worst case, and climbing would gather them in one place.
+        found += [own for each in starts for own in each.where(each.is_usable)]
         found += started(iterate, starts, control.optimality.finest)
+    return found
+
+
+def _crossed(iterate: Iterate, active: list[Cases], most: int) -> list[Cases]:
+    """Each active row at the worst points of the others, where its pull can balance theirs."""
+    found = []
+    for cases in (cases for cases in active if cases.domain.dim):
+        own = of_family(active, cases.family)
+        rows = np.unique(np.concatenate([each.local for each in own]))
+        points = np.repeat(np.arange(min(len(cases), most)), len(rows))
+        where = np.resize(rows, len(points)), cases.at.piece[points], cases.t[points]
+        new = cases_at(iterate.sites[cases.family], cases.domain, *where, known=sites_of(own))
+        found += new.where(new.is_usable)
     return found
 
 
