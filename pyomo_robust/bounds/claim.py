@@ -7,6 +7,9 @@ import numpy as np
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.geometry.region import Region
 
+NOT_ENCLOSED = "the states could not be enclosed on the whole set"
+NOT_CONNECTED = "the states could not be shown to stay on one branch"
+
 
 @dataclass(frozen=True, eq=False)
 class Claim:
@@ -37,6 +40,7 @@ class Verdict:
     `bound` is a rigorous upper bound of F on the whole region, or infinity. The claim is proved if
     it is at most the target. Otherwise `violation` is a t in the region where F exceeds the target,
     or `undefined` one where F or a state has no value, or `reason` says why the proof stopped.
+    With a `reason`, `undefined` is only where the proof has lost the states.
     """
 
     bound: float

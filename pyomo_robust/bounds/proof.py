@@ -126,7 +126,8 @@ def _direct(
 
 def _better(first: Verdict, second: Verdict) -> Verdict:
     """Of two verdicts, the one that decides or else the tighter, with the lower bound."""
-    is_second = first.reason and (second.bound < first.bound or not second.reason)
+    decides = not second.reason or second.undefined is not None
+    is_second = first.reason and (second.bound < first.bound or decides)
     return replace(second if is_second else first, bound=min(first.bound, second.bound))
 
 

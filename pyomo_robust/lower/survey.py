@@ -130,7 +130,7 @@ class Survey(Explorer):
                 row = local[position % len(local)]
                 self.reasons[row] = verdict.reason or self.reasons[row]
                 if verdict.undefined is not None:
-                    self._raise_hole(domain, row, piece, verdict.undefined)
+                    self._check_hole(domain, row, piece, verdict.undefined, not verdict.reason)
                 if verdict.violation is not None:
                     points.append((row, piece, verdict.violation))
                     found[position] = np.inf
@@ -142,10 +142,14 @@ class Survey(Explorer):
                 break
         return bounds, new
 
-    def _raise_hole(self, domain: Domain, local: int, piece: int, t: np.ndarray) -> None:
+    def _check_hole(
+        self, domain: Domain, local: int, piece: int, t: np.ndarray, is_sure: bool
+    ) -> None:
+        """Raise `Undefined`, unless the proof only lost states that continuation does reach."""
         where = np.array([local]), np.array([piece]), domain.lifted(t[None])
         cases = cases_at(self.center, domain, *where, strict=True)
-        raise Undefined(cases.rows[0], cases.params(0), "is undefined")
+        if is_sure or not np.isfinite(cases.H[0]):
+            raise Undefined(cases.rows[0], cases.params(0), "is undefined")
 
 
 def survey_all(

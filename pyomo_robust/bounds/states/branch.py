@@ -13,7 +13,7 @@ from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds import budget as work
 from pyomo_robust.bounds.budget import LATE
-from pyomo_robust.bounds.claim import Verdict
+from pyomo_robust.bounds.claim import NOT_CONNECTED, NOT_ENCLOSED, Verdict
 from pyomo_robust.bounds.cover.boundary import Boundary
 from pyomo_robust.bounds.cover.cells import Cells, cube, midpoints
 from pyomo_robust.bounds.states.krawczyk import System, enclose
@@ -21,9 +21,6 @@ from pyomo_robust.bounds.states.krawczyk import System, enclose
 MAX_PATCHES = 6000
 BEAM = 2  # the cells that are followed further once the cover is out of reach
 CAREFUL_STEPS = 32
-
-NOT_ENCLOSED = "the states could not be enclosed on the whole set"
-NOT_CONNECTED = "the states could not be shown to stay on one branch"
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +138,7 @@ def _lost(system: System, boundary: Boundary, cells: Cells, y: np.ndarray) -> Ve
     missing = t[np.isnan(y[:, 0])]
     missing = missing[boundary.contain(missing)][:1] if len(missing) else missing
     if len(missing) and _ends_before(system, boundary.region.inside, missing):
-        return Verdict(np.inf, undefined=missing[0])
+        return Verdict(np.inf, undefined=missing[0], reason=NOT_ENCLOSED)
     if cells.splittable.all():
         return None
     # Near a pole a state is huge; near an edge of a logarithm's domain its equation is unknown.

@@ -9,6 +9,7 @@ from pyomo_robust.evaluation.tape import Group, Program
 
 MAX_ITERATIONS = 20
 MAX_HALVINGS = 8
+NOISE = 1e-15
 
 
 class Newton:
@@ -61,8 +62,12 @@ class Newton:
             step = -contraction.solve(jacobian[:, :, self.states], residual[:, :, None])[:, :, 0]
             y = values[:, self.states]
             sizes = np.nansum(np.abs(jacobian * values[:, None, : self.width]), axis=2)
-            done = (np.abs(step) <= 1e-9 * np.abs(y) + 1e-15).all(axis=1)
-            done |= (np.abs(residual) <= 1e-14 * np.where(sizes < np.inf, sizes, 0)).all(axis=1)
+            sizes = np.where(sizes < np.inf, sizes, 0)
+            done = (np.abs(step) <= 1e-9 * np.abs(y)).all(axis=1)
+            done |= (np.abs(residual) <= 1e-14 * sizes).all(axis=1)
+            # A state at 0 is all noise. A trace state is as small, but its equation feels it.
+            is_noise = np.abs(step) <= 1e-9 * np.abs(y) + NOISE
+            done |= (is_noise & (np.abs(residual) <= 1e-6 * sizes + 1e3 * NOISE)).all(axis=1)
             result[going[done]] = (y + np.nan_to_num(step))[done]
             keep = ~done & np.isfinite(step).all(axis=1)
             weights = np.abs(jacobian[:, :, self.states]) @ (np.abs(y) + np.abs(step))[:, :, None]

@@ -10,7 +10,6 @@ from pyomo_robust.bounds.taylor.patch import Patch
 from pyomo_robust.bounds.taylor.tube import Tube
 from pyomo_robust.geometry.region import Region
 
-NOT_ENCLOSED = "the states could not be enclosed on the whole set"
 TOO_COARSE = "the expansion of the states is too coarse at the highest order that can be afforded"
 
 

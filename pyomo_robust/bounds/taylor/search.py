@@ -6,18 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_robust.bounds.budget import TOO_MANY, Budget, Exhausted
-from pyomo_robust.bounds.claim import Verdict
+from pyomo_robust.bounds.claim import NOT_CONNECTED, NOT_ENCLOSED, Verdict
 from pyomo_robust.bounds.cover.boundary import boundary_of
 from pyomo_robust.bounds.taylor import linearization, links
-from pyomo_robust.bounds.taylor.jobs import NOT_ENCLOSED, Goal, Job, Outcome, Part
+from pyomo_robust.bounds.taylor.jobs import Goal, Job, Outcome, Part
 from pyomo_robust.bounds.taylor.patch import Patch
 from pyomo_robust.bounds.taylor.tube import Tube
 from pyomo_robust.bounds.taylor.visit import Visit
 
 CAREFUL_STEPS, MAX_LOOKS = 32, 3
 OWN_WORKERS = 3e7  # a patch that costs this much has the workers to itself
-
-NOT_CONNECTED = "the states could not be shown to stay on one branch"
 
 
 class Search:
@@ -75,7 +73,7 @@ class Search:
             self.founders += [outcome.tube] if outcome.tube else []
             children += outcome.children
             if outcome.is_lost and self._ends_before(job.part.patch.center):
-                ending = Verdict(np.inf, undefined=job.part.patch.center)
+                ending = Verdict(np.inf, undefined=job.part.patch.center, reason=NOT_ENCLOSED)
                 self.findings.update(dict.fromkeys(job.part.rows.tolist(), ending))
         self.each = (self.budget.spent - before) / len(jobs)
         return children
@@ -99,7 +97,7 @@ class Search:
         ended = [
             row
             for row, found in self.findings.items()
-            if not found.reason or self.bounds[row] == np.inf
+            if not found.reason or found.undefined is not None or self.bounds[row] == np.inf
         ]
         going = []
         for job in jobs:

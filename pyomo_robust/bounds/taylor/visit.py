@@ -3,12 +3,12 @@
 import numpy as np
 
 from pyomo_robust.bounds.budget import Budget, Exhausted
-from pyomo_robust.bounds.claim import Verdict
+from pyomo_robust.bounds.claim import NOT_ENCLOSED, Verdict
 from pyomo_robust.bounds.cover.search import ROUNDING
 from pyomo_robust.bounds.taylor import linearization, links
 from pyomo_robust.bounds.taylor.division import side_weights
 from pyomo_robust.bounds.taylor.expansion import Expansion, Residuals
-from pyomo_robust.bounds.taylor.jobs import NOT_ENCLOSED, TOO_COARSE, Goal, Job, Outcome, Part
+from pyomo_robust.bounds.taylor.jobs import TOO_COARSE, Goal, Job, Outcome, Part
 from pyomo_robust.bounds.taylor.ledger import Ledger
 from pyomo_robust.bounds.taylor.orders import FIRST_ORDER, SLOW_DECAY, Orders
 from pyomo_robust.bounds.taylor.patch import FEW_DIMENSIONS
