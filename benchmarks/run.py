@@ -136,6 +136,7 @@ def parallel() -> None:
         "rope, 20 elements": lambda e: robust(rope.build(), executor=e),
         "rope, 200 elements": lambda e: robust(rope.build(elements=200), executor=e),
         "rope with the path limit": lambda e: robust(rope.build(path_limit=1.05), executor=e),
+        "rope, proved": lambda e: robust(rope.build(), executor=e, guarantee="proved"),
         "validate the rope, 1,000 samples": partial(_validation, solved),
     }
     workers = {"n_workers": 2, "threads_per_worker": 1, "silence_logs": ERROR}
