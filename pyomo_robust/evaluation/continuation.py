@@ -90,6 +90,14 @@ def follow(start: Chord, target: np.ndarray, tangent: np.ndarray) -> np.ndarray:
     raise BranchEnds(1 - left)
 
 
+def settle_batch(start: Chord, batch: np.ndarray, tolerance: float) -> np.ndarray:
+    """Solve each row's states in place, with no new factors. Gives a mask of those that settled."""
+    settled = start.correct(batch, tolerance, BATCH_RATE)
+    if settled.any():
+        settled[settled] = start.confirms(batch[settled], tolerance)
+    return settled
+
+
 def follow_batch(
     start: Chord, batch: np.ndarray, tangents: np.ndarray, tolerance: float
 ) -> np.ndarray:
@@ -99,9 +107,7 @@ def follow_batch(
     """
     if start.system.is_cheap and len(start.system.branching):
         tolerance = min(tolerance, CHEAP_TOLERANCE)
-    reached = start.correct(batch, tolerance, BATCH_RATE)
-    if reached.any():
-        reached[reached] = start.confirms(batch[reached], tolerance)
+    reached = settle_batch(start, batch, tolerance)
     if reached.any():
         reached[reached] = joined(start, start, batch[reached], tangents[reached], tolerance)
     return reached

@@ -12,7 +12,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.evaluation.continuation import BATCH_VALUES, continues, follow, follow_batch
+from pyomo_robust.evaluation.continuation import (
+    BATCH_VALUES,
+    continues,
+    follow,
+    follow_batch,
+    settle_batch,
+)
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.states import TOLERANCE, Chord, StateSystem, finite
 from pyomo_robust.evaluation.tape import Program
@@ -260,6 +266,26 @@ class Point:
             missed = self._fill(F, Q, np.arange(len(Q)), tolerance)
             if len(missed):
                 F[missed] = self._one_by_one(Q[missed], tolerance)
+        return F
+
+    def glance(self, Q: np.ndarray, tolerance: float) -> np.ndarray:
+        """As `sample`, but it takes any root that this point's factors lead to, which is quicker.
+
+        That is another branch only if its Jacobian is much like this one. The result may tell a
+        search where to look, and must not be taken for the value there.
+        """
+        system, size = self.system, max(1, BATCH_VALUES // len(self.values))
+        if not system.states or self._is_singular():
+            return self.sample(Q, tolerance)
+        F, reached = np.empty((len(Q), len(self.F))), np.empty(len(Q), dtype=bool)
+        with np.errstate(all="ignore"):
+            for part in (slice(k, k + size) for k in range(0, len(Q), size)):
+                time_left()
+                batch = self._at(Q[part])
+                reached[part] = settle_batch(self.chord, batch, tolerance)
+                F[part] = system.functions(batch)
+        if not reached.all():
+            F[~reached] = self.sample(Q[~reached], tolerance)
         return F
 
     def _one_by_one(self, Q: np.ndarray, tolerance: float) -> np.ndarray:

@@ -80,15 +80,15 @@ class Explorer:
             return
         fewest = min(POINTS_PER_PARAMETER * dim, MOST_POINTS) if curved.any() else THOROUGH.fewest
         fewest = min(fewest, max(THOROUGH.work // self.family.system.size, THOROUGH.fewest))
-        self._take_scan(
-            Scan(self.center, THOROUGH._replace(fewest=fewest), self.problem.seed, pool)
-        )
+        glancing = self.kind == "costly" and bool(self.scan and self.scan.agrees_with_a_glance())
+        effort = THOROUGH._replace(fewest=fewest)
+        self._take_scan(Scan(self.center, effort, self.problem.seed, pool, glancing))
         near = self.is_objective | (self._known() > -0.5 * self.spans)
         self._climb_peaks(rows & (near | np.isfinite(self.highest)), PEAKS[self.kind][1])
         curved = np.flatnonzero(rows & near & self._is_curved() & np.isfinite(self.highest))
         for local in curved[np.argsort(-(self.highest / self.spans)[curved])][:MOST_ROWS].tolist():
             if not self.exceeded():
-                self._climb_from_starts(local)
+                self._climb_from_starts(local, glancing)
 
     def complete(self, local: np.ndarray) -> None:
         """Bring these rows to their tops, which a row far from its limit has been spared."""
@@ -164,18 +164,18 @@ class Explorer:
         keys = np.unique(local * len(scan.H) + points)
         self.add(scan.cases(*np.divmod(keys, len(scan.H))))
 
-    def _climb_from_starts(self, local: int) -> None:
+    def _climb_from_starts(self, local: int, glancing: bool) -> None:
         def climb(starts: Starts, t: np.ndarray) -> None:
             if len(t):
                 row, piece = np.full(len(t), local), np.zeros(len(t), dtype=int)
                 self.add([cases_at(self.center, starts.domain, row, piece, t)])
 
         if self.family.domains[0].dim > 1:
-            starts = Starts(self.center, self.family.domains[0], local)
+            starts = Starts(self.center, self.family.domains[0], local, glancing)
             climb(starts, np.vstack([starts.along_curvature(), starts.by_secants()]))
         cases, k = self.worst(local)[0]
         if cases.domain.dim > 1:
-            starts, best = Starts(self.center, cases.domain, local), cases.H[k]
+            starts, best = Starts(self.center, cases.domain, local, glancing), cases.H[k]
             climb(starts, starts.by_coordinates(cases.t[k], best + 1e-9 * cases.magnitude[k]))
 
     def worst(self, *local: int) -> list[tuple[Cases, int]]:

@@ -47,9 +47,12 @@ class Site:
         """Rows of the system's inputs, for rows of parameter values."""
         return np.hstack([np.broadcast_to(self.x, (len(params), len(self.x))), params])
 
-    def sample(self, params: np.ndarray, tolerance: float = 1e-9) -> np.ndarray:
+    def sample(
+        self, params: np.ndarray, tolerance: float = 1e-9, glancing: bool = False
+    ) -> np.ndarray:
         """The rows' values at each row of parameter values; NaN where there is none."""
-        return self.point.sample(self.inputs(params), tolerance)
+        look = self.point.glance if glancing else self.point.sample
+        return look(self.inputs(params), tolerance)
 
     @cached_property
     def gradient(self) -> np.ndarray:

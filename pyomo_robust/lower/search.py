@@ -27,6 +27,7 @@ THOROUGH = Effort(40_000_000, 16, 4096)
 
 WORTH_SENDING = 50_000_000  # operations in a task for a worker
 ROUGH = 1e-4  # the states' accuracy: enough to tell where to climb from
+AGREEMENT = 0.01  # of a row's range: what two rough values of one root may differ by
 NEIGHBOURS = 6
 MOST_MISSES = 4  # points without a value that are tried again with care
 
@@ -35,10 +36,18 @@ class Scan:
     """All rows of a family at well-spread points of its set, at the decisions of `origin`.
 
     `H` has a row for each point and a column for each row; -inf stands where there is no value.
+    A scan that is `glancing` does not check that the states keep to their branch. A case does.
     """
 
-    def __init__(self, origin: Site, effort: Effort, seed: int, pool: Pool | None = None) -> None:
-        self.origin, self.family = origin, origin.family
+    def __init__(
+        self,
+        origin: Site,
+        effort: Effort,
+        seed: int,
+        pool: Pool | None = None,
+        glancing: bool = False,
+    ) -> None:
+        self.origin, self.family, self.glancing = origin, origin.family, glancing
         domains, work = self.family.domains, max(self.family.system.work, 1)
         count = max(1 << int(np.log2(min(max(effort.work / work, 1), effort.most))), effort.fewest)
         self.points = [domain.sample(max(count // len(domains), 4), seed) for domain in domains]
@@ -47,10 +56,17 @@ class Scan:
         tasks = min(len(self.params) * work // WORTH_SENDING, len(self.params)) if pool else 0
         if pool and tasks > 1:
             parts = np.array_split(origin.inputs(self.params), tasks)
-            H = np.vstack(pool.map(_sample, origin.point, parts))
+            H = np.vstack(pool.map(_sample, (origin.point, glancing), parts))
         else:
-            H = origin.sample(self.params, ROUGH)
+            H = origin.sample(self.params, ROUGH, glancing)
         self.H = np.where(np.isfinite(H), H, -np.inf)
+
+    def agrees_with_a_glance(self) -> bool:
+        """Whether a glance finds the same values at these points, and so met no other branch."""
+        if np.isinf(self.H).any():
+            return False
+        glanced = self.origin.sample(self.params, ROUGH, glancing=True)
+        return bool((np.abs(glanced - self.H) <= AGREEMENT * np.ptp(self.H, axis=0)).all())
 
     def cases(self, local: np.ndarray, points: np.ndarray, strict: bool = False) -> list[Cases]:
         """A new case for each of these rows, at the point that goes with it."""
@@ -143,6 +159,7 @@ class Scan:
         return np.ptp(rise, axis=0), np.nan_to_num(np.abs(rise - linear).max(axis=0), nan=np.inf)
 
 
-def _sample(origin: Point, Q: np.ndarray) -> np.ndarray:
+def _sample(shared: tuple[Point, bool], Q: np.ndarray) -> np.ndarray:
+    origin, glancing = shared
     with numerics():
-        return origin.sample(Q, ROUGH)
+        return (origin.glance if glancing else origin.sample)(Q, ROUGH)

@@ -14,8 +14,8 @@ MOST_CURVED = 500  # coordinates, for the eigenvalues of one row
 class Starts:
     """Points t of a domain for one row, at the decisions of `center`, which is in its middle."""
 
-    def __init__(self, center: Site, domain: Domain, local: int) -> None:
-        self.center, self.domain, self.local = center, domain, local
+    def __init__(self, center: Site, domain: Domain, local: int, glancing: bool = False) -> None:
+        self.center, self.domain, self.local, self.glancing = center, domain, local, glancing
         self.points_each = THOROUGH.work // (domain.dim * center.family.system.work)
 
     def along_curvature(self) -> np.ndarray:
@@ -65,4 +65,5 @@ class Starts:
 
     def _values(self, t: np.ndarray) -> np.ndarray:
         params = self.domain.params(np.zeros(len(t), dtype=int), t)
-        return np.nan_to_num(self.center.sample(params, 1e-6)[:, self.local], nan=-np.inf)
+        values = self.center.sample(params, 1e-6, self.glancing)[:, self.local]
+        return np.nan_to_num(values, nan=-np.inf)

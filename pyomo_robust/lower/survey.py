@@ -86,7 +86,8 @@ class Survey(Explorer):
 
     def _targets(self) -> tuple[np.ndarray, np.ndarray]:
         """What the proof should show for each row, and what it must show at least."""
-        known, sizes = np.maximum(self._known(), self.center.point.F), self.sizes
+        seen = self.highest if self.scan and self.scan.glancing else self._known()
+        known, sizes = np.maximum(seen, self.center.point.F), self.sizes
         known[self.is_objective] = known[self.is_objective].max(initial=-np.inf)
         free = self.is_objective | ((known > self.tolerances) & (self.limits is None))
         near = known + np.maximum(self.tolerances + ROUNDED * sizes, SETTLED * sizes)

@@ -7,6 +7,7 @@ from modelling import bare, near, parabola, printed, proved, solve
 from scipy.optimize import brentq, minimize
 
 import pyomo_robust as ro
+from pyomo_robust.evaluation.system import Point
 from pyomo_robust.examples import rope
 
 
@@ -123,6 +124,44 @@ def test_a_search_finds_a_broad_top_behind_many_states():
     ro.robustify(m, ro.Box(m.w, half_width=1), decisions=[m.x])
     solve(m, guarantee="sampled")
     assert m.x.value == near(-loss(1) / minimize(lambda w: -heat(w, np.exp), hills[1][1]).fun)
+
+
+def cells(equation, feed, parameters):
+    """The least x above the mean of 520 states, each with its equation."""
+    m = pyo.ConcreteModel()
+    m.w = pyo.Param(range(parameters), initialize=0, mutable=True)
+    m.x, m.y = pyo.Var(initialize=0), pyo.Var(range(520), initialize=0)
+    m.cell = pyo.Constraint(range(520), rule=lambda m, i: equation(m.y[i], feed(pyo, m.w)))
+    m.above = pyo.Constraint(expr=sum(m.y.values()) / 520 <= m.x)
+    m.least = pyo.Objective(expr=m.x)
+    ro.robustify(m, ro.Box(m.w, half_width=1), decisions=[m.x])
+    return m
+
+
+def points_given_to(method, monkeypatch):
+    counts, real = [], getattr(Point, method)
+    monkeypatch.setattr(Point, method, lambda p, Q, t: counts.append(len(Q)) or real(p, Q, t))
+    return counts
+
+
+def test_a_search_follows_few_of_its_points_if_the_states_have_one_root(monkeypatch):
+    def feed(lib, w):
+        return lib.sin(3 * w[0] - 2 * w[1] + 1) * lib.cos(2 * w[2] + 3 * w[3] + 2 * w[4])
+
+    followed = points_given_to("sample", monkeypatch)
+    m = cells(lambda y, feed: pyo.sinh(y) == feed, feed, 5)
+    solve(m, guarantee="sampled")
+    assert m.x.value == near(np.arcsinh(1))
+    assert 0 < sum(followed) < 128 * 5 / 2
+
+
+def test_a_search_follows_all_its_points_if_other_roots_look_the_same(monkeypatch):
+    """The roots are the feed plus 2πk, all with one Jacobian. One glance shows that up."""
+    glanced, followed = (points_given_to(method, monkeypatch) for method in ("glance", "sample"))
+    m = cells(lambda y, feed: pyo.sin(y - feed) == 0, lambda lib, w: 7 * w[0] ** 2, 1)
+    solve(m, guarantee="sampled")
+    assert m.x.value == near(7)
+    assert 0 < sum(glanced) < max(followed)
 
 
 def test_an_unknown_guarantee():
