@@ -161,7 +161,7 @@ class Certifier:
             is_hopeless |= bool(survey.is_objective[local].any())
             is_hopeless |= not np.isfinite(loose).all()
             top = np.where(np.isfinite(survey.highest), survey.highest, survey.linear.worst)[local]
-            lowered = GAP_SHARE * loose - np.minimum(top, 0.0)
+            lowered = GAP_SHARE * (loose - np.minimum(top, 0.0))  # the gap may grow as it moves
             iterate.margins[rows] = np.maximum(lowered, iterate.margins[rows])
             iterate = _with_found(iterate, survey, is_open & survey.family.is_cheap)
         if not unproved:

@@ -50,20 +50,28 @@ def test_a_train_of_reactors_is_proved_by_default():
     assert m.tau.value == near(brentq(lambda tau: outlet(tau) - 0.08, 0.01, 10))
 
 
-def test_a_proof_that_leaves_a_gap_gives_a_safer_design():
-    """sin² + cos² is 1 everywhere, which intervals only see on very small cells."""
+def above_a_plain(factor):
+    """The least x ≥ 1 + factor(x) (sin² + cos² - 1). Intervals see that 0 only on tiny cells."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=0)
     m.w = pyo.Param(range(4), initialize=0, mutable=True)
     m.height = pyo.Objective(expr=m.x)
     angle = sum(m.w[i] * (1 + m.w[(i + 1) % 4]) for i in range(4))
-    m.above = ro.RobustConstraint(
-        expr=pyo.sin(angle) ** 2 + pyo.cos(angle) ** 2 <= m.x, uncertainty=ro.Box(m.w, half_width=1)
-    )
+    plain = 1 + factor(m.x) * (pyo.sin(angle) ** 2 + pyo.cos(angle) ** 2 - 1)
+    m.above = ro.RobustConstraint(expr=plain <= m.x, uncertainty=ro.Box(m.w, half_width=1))
     found = solve(m, guarantee="proved").robust[m.above]
     assert found.guarantee == "proved" and found.bound <= 1e-6
-    assert 0 < found.margin < 1
     assert m.x.value == near(1 + found.margin)
+    return found.margin
+
+
+def test_a_margin_covers_the_gap_of_the_proof_even_if_that_grows_with_it(monkeypatch):
+    for name in ("WORK", "THOROUGH_WORK"):
+        monkeypatch.setattr(f"pyomo_robust.bounds.proof.{name}", 3e6)
+    gap = above_a_plain(lambda x: 1) / 1.25
+    assert gap > 0
+    # Now the gap is 0.4 x, so the least margin that will do is 2/3.
+    assert 0.6 < above_a_plain(lambda x: 0.4 / gap * x) < 1
 
 
 def test_what_cannot_be_proved_is_not_called_optimal():
