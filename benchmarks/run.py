@@ -9,7 +9,7 @@ import statistics
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from logging import ERROR, getLogger
 from multiprocessing import get_context
 
@@ -26,16 +26,24 @@ from pyomo_robust.examples.sip import PROBLEMS
 ROPE = {20: (0.0740621, 0.0771869), 200: (0.0740568, 0.0772512)}
 
 
+@cache
+def _fastest_nominal() -> str:
+    """The faster solver of the small rope. The other may take many minutes for a large one."""
+    names = list(nominal_solvers())
+    timings = race(3, *(partial(_nominal_rope, name) for name in names))
+    return min(zip(names, timings), key=lambda pair: pair[1].seconds)[0]
+
+
+def _nominal_rope(name: str, **sizes: int):
+    return nominal(rope.nominal_model(**sizes), nominal_solvers()[name])
+
+
 def _beside_nominal(repeats: int, **sizes: int) -> tuple[Timing, str, Timing]:
     """The robust rope, and the name and timing of the fastest nominal solver."""
-    solvers = nominal_solvers()
-    peers = [partial(_nominal_rope, solver, sizes) for solver in solvers.values()]
-    ours, *theirs = race(repeats, lambda: robust(rope.build(**sizes)), *peers)
-    return ours, *min(zip(solvers, theirs), key=lambda pair: pair[1].seconds)
-
-
-def _nominal_rope(solver, sizes):
-    return nominal(rope.nominal_model(**sizes), solver)
+    name = _fastest_nominal()
+    peer = partial(_nominal_rope, name, **sizes)
+    ours, theirs = race(repeats, lambda: robust(rope.build(**sizes)), peer)
+    return ours, name, theirs
 
 
 def _solve_rope(elements: int) -> None:
