@@ -1,14 +1,22 @@
 """Run independent tasks on any `concurrent.futures.Executor`."""
 
+import ctypes
 import os
 import pickle
+import platform
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from functools import cache
+from multiprocessing import parent_process
 from typing import Any
 from uuid import uuid4
 
+from pyomo_robust.numerics.context import numerics
+
 SHARED_KEPT = 8
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+FREED_KEPT, LARGEST_KEPT = 2**27, 2**25  # bytes: in all, and of one array
 
 _worker = threading.local()
 
@@ -22,7 +30,22 @@ def _run(function: Callable[[Any, Any], Any], key: str, payload: bytes | None, i
         if len(store) >= SHARED_KEPT:
             del store[next(iter(store))]
         store[key] = pickle.loads(payload)
-    return [function(store[key], item)]
+    _keep_freed_memory()
+    with numerics():
+        return [function(store[key], item)]
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """In a worker process, let one array reuse the memory of the last.
+
+    A new process hands freed memory back to the system at once, and Dask's workers always do. Each
+    temporary array then costs page faults, which can make a task several times slower.
+    """
+    if parent_process() and platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(M_TRIM_THRESHOLD, FREED_KEPT)
+        mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT)
 
 
 def _greet() -> None:
@@ -66,7 +89,7 @@ class Pool:
         return bool(self) and all(greeting.done() for greeting in self._greetings)
 
     def map(self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]) -> list:
-        """`[function(shared, item) for item in items]`, for a module-level function.
+        """`[function(shared, item) for item in items]`, for a function that can be pickled.
 
         `shared` must not change between calls. What a dead worker leaves undone is done here.
         """

@@ -4,15 +4,18 @@ import logging
 import operator
 import os
 import pickle
+import platform
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
 
+import numpy as np
 import pytest
 from modelling import solve
 from proof_claims import at_worst, springs
+from threadpoolctl import threadpool_info
 
 import pyomo_robust as ro
 from pyomo_robust.bounds import budget
@@ -119,6 +122,31 @@ def test_shared_data_goes_with_few_tasks(cluster):
     watched, shared = Watched(cluster.get_executor()), list(range(10_000))
     assert Pool(watched).map(operator.getitem, shared, range(40)) == shared[:40]
     assert 0 < sum(size > 10_000 for size in watched.sizes) <= 16
+
+
+def _blas_threads(*_):
+    return max(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+
+
+def test_workers_do_not_compete_with_threads_of_their_own(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as executor:
+        assert Pool(executor).map(_blas_threads, None, range(2)) == [1, 1]
+
+
+def _page_faults(size, _):
+    import resource
+
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(100):
+        np.ones(size)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="a setting of glibc")
+def test_a_dask_worker_reuses_the_memory_of_temporary_arrays(cluster):
+    """An array has 256 pages, so that 100 new ones take 25,600 faults."""
+    assert max(Pool(cluster.get_executor()).map(_page_faults, 2**17, range(2))) < 2560
 
 
 def _fail(_, item):

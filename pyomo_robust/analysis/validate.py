@@ -17,6 +17,7 @@ from pyomo_robust.formulation.checks import logger, warn_of_unmarked
 from pyomo_robust.lower.family import Family
 from pyomo_robust.lower.implicit import Site
 from pyomo_robust.lower.survey import row_tolerance
+from pyomo_robust.numerics.context import numerics
 
 MOST_NUMBERS = 200_000_000  # samples, times the rows and parameters that are kept for each
 TASK_WORK = 10_000_000  # operations in one batch
@@ -56,7 +57,7 @@ def validate(
     problem, rng = as_it_stands(formulation, seed), np.random.default_rng(seed)
     families = [family for family in problem.families if not family.is_nominal]
     _check_size(model, families, samples)
-    with np.errstate(all="ignore"):
+    with numerics():
         sites = [origin(problem, family) for family in families]
         points = [draw(family.domains, samples, rng) for family in families]
         tasks = [(site.point, _batches(site.point, own)) for site, own in zip(sites, points)]
@@ -98,8 +99,7 @@ def _batches(start: Point, points: np.ndarray) -> list[np.ndarray]:
 
 
 def _evaluate(start: Point, points: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        F = start.sample(points)
+    F = start.sample(points)
     return np.where(np.isfinite(F), F, np.nan)
 
 

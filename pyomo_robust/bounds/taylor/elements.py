@@ -92,7 +92,7 @@ class Elements:
             _Task(pieces, k, inputs[self._piece(pieces, k).inputs], wants_slopes, is_final)
             for k in range(pieces)
         )
-        parts = budget.map(_evaluate, self, tasks, pieces, work)
+        parts = budget.map(Elements.run, self, tasks, pieces, work)
         if pieces == 1:
             return next(parts)
         models = TaylorModel.blank(
@@ -146,8 +146,3 @@ class Elements:
         if tables.slopes is not None:
             return Evaluation(tables.slopes[layers.output_slopes], False)
         return Evaluation(tables.nodes[layers.outputs], tables.is_smooth)
-
-
-def _evaluate(elements: Elements, task: _Task) -> Evaluation:
-    with np.errstate(all="ignore"):
-        return elements.run(task)

@@ -151,5 +151,4 @@ def _only(job: Job, keep: np.ndarray) -> Job:
 def _visit(goal: Goal, order: tuple[Job, float, float | None]) -> tuple[Outcome, float]:
     job, allowed, deadline = order
     budget = Budget(allowed, deadline)
-    with np.errstate(all="ignore"):
-        return Visit(goal, job, budget).run(), budget.spent
+    return Visit(goal, job, budget).run(), budget.spent
