@@ -15,6 +15,7 @@ from pyomo_robust.scbp.step import Step, fitted_multipliers
 
 LOWER_SHARE = 0.02  # of an error that the test allows, the lower level may take this much
 NEGLIGIBLE_STEP = 1e-5  # a Δt whose square is nothing may count as taken
+FAST = 0.01  # an error that has fallen by this factor needs another step, not other multipliers
 
 
 class Optimality:
@@ -22,6 +23,7 @@ class Optimality:
 
     def __init__(self, problem: Problem, options: Settings, scales: Scales) -> None:
         self.problem, self.options, self.scales, self.objective = problem, options, scales, 0.0
+        self._last_error = 0.0
 
     def tolerance(self, cases: Cases) -> np.ndarray:
         """By how much each case's row may be violated in the end."""
@@ -53,7 +55,8 @@ class Optimality:
         """The error with the step's multipliers or, if those lag behind, with fitted ones."""
         iterate, tol = step.data.terms.iterate, self.options.tol
         error = self._error(step)
-        if error <= tol or step.is_elastic or not len(step.chi):
+        is_falling, self._last_error = error < FAST * self._last_error, error
+        if error <= tol or is_falling or step.is_elastic or not len(step.chi):
             return error
         # Where the solution is degenerate, the steps stop paying before their multipliers settle.
         if Merit(step).decrease(step) > tol * self.scales.objective(iterate.objective):
