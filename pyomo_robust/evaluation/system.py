@@ -274,18 +274,11 @@ class Point:
         That is another branch only if its Jacobian is much like this one. The result may tell a
         search where to look, and must not be taken for the value there.
         """
-        system, size = self.system, max(1, BATCH_VALUES // len(self.values))
-        if not system.states or self._is_singular():
-            return self.sample(Q, tolerance)
-        F, reached = np.empty((len(Q), len(self.F))), np.empty(len(Q), dtype=bool)
+        F = np.full((len(Q), len(self.F)), np.nan)
         with np.errstate(all="ignore"):
-            for part in (slice(k, k + size) for k in range(0, len(Q), size)):
-                time_left()
-                batch = self._at(Q[part])
-                reached[part] = settle_batch(self.chord, batch, tolerance)
-                F[part] = system.functions(batch)
-        if not reached.all():
-            F[~reached] = self.sample(Q[~reached], tolerance)
+            missed = self._fill(F, Q, np.arange(len(Q)), tolerance, glancing=True)
+        if len(missed):
+            F[missed] = self.sample(Q[missed], tolerance)
         return F
 
     def _one_by_one(self, Q: np.ndarray, tolerance: float) -> np.ndarray:
@@ -334,7 +327,14 @@ class Point:
         tangents = offsets @ slopes[fastest].T
         return np.hstack([finite(tangents / np.abs(tangents).max(axis=0)), places])
 
-    def _fill(self, F: np.ndarray, Q: np.ndarray, rows: np.ndarray, tolerance: float) -> np.ndarray:
+    def _fill(
+        self,
+        F: np.ndarray,
+        Q: np.ndarray,
+        rows: np.ndarray,
+        tolerance: float,
+        glancing: bool = False,
+    ) -> np.ndarray:
         """Put into F the outputs at those rows that one step reaches. Returns the other rows."""
         system, size = self.system, max(1, BATCH_VALUES // len(self.values))
         if not len(rows) or (system.states and self._is_singular()):
@@ -343,7 +343,9 @@ class Point:
         for part in (slice(k, k + size) for k in range(0, len(rows), size)):
             time_left()
             batch = self._at(Q[rows[part]])
-            if system.states:
+            if system.states and glancing:
+                reached[part] = settle_batch(self.chord, batch, tolerance)
+            elif system.states:
                 tangents = self._tangents(Q[rows[part]])
                 batch[:, system.state_slots] += tangents
                 reached[part] = follow_batch(self.chord, batch, tangents, tolerance)

@@ -1,6 +1,6 @@
 """Look over a whole set for worst cases that no case stands for yet."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,6 @@ from pyomo_robust.evaluation.system import Point
 from pyomo_robust.lower.cases import Cases, cases_at
 from pyomo_robust.lower.family import Undefined
 from pyomo_robust.lower.implicit import Site
-from pyomo_robust.numerics.context import numerics
 from pyomo_robust.parallel import Pool
 
 
@@ -56,7 +55,8 @@ class Scan:
         tasks = min(len(self.params) * work // WORTH_SENDING, len(self.params)) if pool else 0
         if pool and tasks > 1:
             parts = np.array_split(origin.inputs(self.params), tasks)
-            H = np.vstack(pool.map(_sample, (origin.point, glancing), parts))
+            look = partial(Point.glance if glancing else Point.sample, tolerance=ROUGH)
+            H = np.vstack(pool.map(look, origin.point, parts))
         else:
             H = origin.sample(self.params, ROUGH, glancing)
         self.H = np.where(np.isfinite(H), H, -np.inf)
@@ -157,9 +157,3 @@ class Scan:
             linear = 0.0
         rise = np.where(np.isfinite(self.H), self.H - origin.point.F, 0.0)
         return np.ptp(rise, axis=0), np.nan_to_num(np.abs(rise - linear).max(axis=0), nan=np.inf)
-
-
-def _sample(shared: tuple[Point, bool], Q: np.ndarray) -> np.ndarray:
-    origin, glancing = shared
-    with numerics():
-        return (origin.glance if glancing else origin.sample)(Q, ROUGH)

@@ -62,15 +62,12 @@ def assess(reduced: ReducedRows, batch: Batch) -> Assessment:
     result = Assessment(
         cells.bounds.copy(), lower, upper, 0 * lower, 0 * lower, np.full(len(cells), -np.inf)
     )
-    with np.errstate(all="ignore"):
-        rest = np.arange(len(cells))
-        if len(cells) >= SIFT or (reduced.branch and reduced.branch.patches.shape[1] > 1):
-            result.bounds[:] = _natural(reduced.rough_ranges(cells), cells)
-            rest = rest[~(result.bounds <= batch.goals)]
-        if len(rest):
-            _examine(
-                reduced, Batch(cells[rest], batch.goals[rest], batch.where[rest]), rest, result
-            )
+    rest = np.arange(len(cells))
+    if len(cells) >= SIFT or (reduced.branch and reduced.branch.patches.shape[1] > 1):
+        result.bounds[:] = _natural(reduced.rough_ranges(cells), cells)
+        rest = rest[~(result.bounds <= batch.goals)]
+    if len(rest):
+        _examine(reduced, Batch(cells[rest], batch.goals[rest], batch.where[rest]), rest, result)
     return result
 
 
