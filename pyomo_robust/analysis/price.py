@@ -19,7 +19,7 @@ NOISE = 1e-9  # of the largest number in a column; a smaller one is printed as 0
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class PlainSolution:
     """One solve in plain numbers, whose order is that of a `Layout`."""
 
     status: str
@@ -54,7 +54,7 @@ class Layout:
             [(rule.variable, rule.component) for rule in formulation.rules],
         )
 
-    def outcome(self, results: Any) -> Outcome:
+    def outcome(self, results: Any) -> PlainSolution:
         """The outcome of a solve that ended in a solution."""
         found = results.solution_loader.get_vars()
         # A decision that only gives a set its size drops out at the scale 0.
@@ -64,9 +64,9 @@ class Layout:
             ([position[id(param)] for param in rule.params], rule.center, rule.coefficients)
             for rule in (results.rules[variable] for variable, _ in self.adjustables)
         ]
-        return Outcome("optimal", results.message, results.incumbent_objective, values, rules)
+        return PlainSolution("optimal", results.message, results.incumbent_objective, values, rules)
 
-    def load(self, outcome: Outcome) -> None:
+    def load(self, outcome: PlainSolution) -> None:
         """Put a solution into the model, with its decision rules."""
         assign([*self.decisions, *self.states], outcome.values)
         for _, adjustable in self.adjustables:
@@ -89,7 +89,7 @@ class Sweep(Tabular):
         objective: The model's objective, or None.
     """
 
-    def __init__(self, scales: list[float], outcomes: list[Outcome], layout: Layout) -> None:
+    def __init__(self, scales: list[float], outcomes: list[PlainSolution], layout: Layout) -> None:
         self._outcomes, self._layout, self.objective = outcomes, layout, layout.objective
         self.scales = np.array(scales)
         self.objectives = np.array([outcome.objective for outcome in outcomes])

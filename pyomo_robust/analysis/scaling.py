@@ -12,7 +12,7 @@ from pyomo_robust.geometry.region import Piece
 from pyomo_robust.modeling.marked import options_of
 from pyomo_robust.modeling.objective import RobustObjectiveData
 from pyomo_robust.sets import UncertaintySet
-from pyomo_robust.sets.parameters import Parameters
+from pyomo_robust.sets.reading.parameters import Parameters
 from pyomo_robust.solver.disjunctions.logic import disjuncts_of
 
 
@@ -30,7 +30,7 @@ class _Read(UncertaintySet):
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
+class MarkOptions:
     """The set and the λ̄ of one element of a marked component."""
 
     data: Any
@@ -38,7 +38,7 @@ class Options:
     lambda_bar: Any
 
 
-def read_options(model: Any) -> list[Options]:
+def read_options(model: Any) -> list[MarkOptions]:
     """The options of all that is marked, with their rules called."""
     inventory = take_inventory(model, disjuncts_of(model))
     marked = [*inventory.robust, *inventory.marks]
@@ -46,11 +46,11 @@ def read_options(model: Any) -> list[Options]:
         marked.append(inventory.objective)
     given = [options_of(data) for data in marked]
     sets = {key: _Read(own) for key, own in {id(own): own for own, _ in given}.items()}
-    return [Options(data, sets[id(own)], bar) for data, (own, bar) in zip(marked, given)]
+    return [MarkOptions(data, sets[id(own)], bar) for data, (own, bar) in zip(marked, given)]
 
 
 @contextmanager
-def scaled_sets(options: list[Options], scale: float) -> Iterator[None]:
+def scaled_sets(options: list[MarkOptions], scale: float) -> Iterator[None]:
     """Inside, each set is scaled about its centre.
 
     A λ̄ is a curvature in the set's unit coordinates, so it goes with the square of the scale.

@@ -17,9 +17,9 @@ from pyomo.contrib.solver.common.results import SolutionStatus, legacy_terminati
 from pyomo.core.base.block import BlockData
 
 from pyomo_robust.analysis.draws import formulate_uncertain
-from pyomo_robust.analysis.price import Layout, Outcome, Sweep
+from pyomo_robust.analysis.price import Layout, PlainSolution, Sweep
 from pyomo_robust.analysis.progress import check_executor, mapped
-from pyomo_robust.analysis.scaling import Options, read_options, scaled_sets
+from pyomo_robust.analysis.scaling import MarkOptions, read_options, scaled_sets
 from pyomo_robust.analysis.shipping import packed
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.checks import logger
@@ -66,7 +66,7 @@ def sweep(
     _check_options(solver_options)
     layout = _layout(model)
     job = _Job(model, read_options(model), layout, solver_options)
-    outcomes: list[Outcome | None] = [None] * len(factors)
+    outcomes: list[PlainSolution | None] = [None] * len(factors)
     if executor is not None and len(factors) > 1:
         outcomes = _solve_away(job, factors, executor, progress)
     if left := [k for k, outcome in enumerate(outcomes) if outcome is None]:
@@ -123,20 +123,20 @@ class _Job:
     """All that a solve at one scale needs."""
 
     model: Any
-    options: list[Options]
+    options: list[MarkOptions]
     layout: Layout
     solver_options: dict[str, Any]
     warnings: set[str] = field(default_factory=set)
 
-    def solve(self, scale: float) -> Outcome:
+    def solve(self, scale: float) -> PlainSolution:
         try:
             with _TURN, scaled_sets(self.options, scale), _cold(self.model), self._warning_once():
                 results = Scbp(**self.solver_options).solve(self.model, **_FIXED)
         except RobustModelError as error:
-            return Outcome("error", str(error))
+            return PlainSolution("error", str(error))
         if results.solution_status is not SolutionStatus.optimal:
             status = legacy_termination_condition_map[results.termination_condition]
-            return Outcome(status.value, results.message)
+            return PlainSolution(status.value, results.message)
         return self.layout.outcome(results)
 
     @contextmanager
@@ -181,7 +181,7 @@ class _Parcel:
 
 def _solve_away(
     job: _Job, factors: list[float], executor: Executor, progress: bool | None
-) -> list[Outcome | None]:
+) -> list[PlainSolution | None]:
     """The outcomes from the workers; None for the scales that they could not take."""
     try:
         parcel = _Parcel(packed(job))
@@ -197,7 +197,7 @@ def _solve_away(
     return [None if isinstance(each, str) else each for each in found]
 
 
-def _solve_parcel(parcel: _Parcel, scale: float) -> Outcome | str:
+def _solve_parcel(parcel: _Parcel, scale: float) -> PlainSolution | str:
     try:
         if os.getpid() == parcel.sender:
             return parcel.job.solve(scale)

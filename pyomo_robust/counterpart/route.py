@@ -33,7 +33,7 @@ class Direct:
     """The solution of the counterpart.
 
     Attributes:
-        status: As for a subsolver's `Outcome`.
+        status: As for a subsolver's `SubsolverOutcome`.
         message: The solver's own account.
         solver: Its name.
         x: The decisions, in the formulation's order; NaN unless the status is "optimal" or

@@ -11,7 +11,7 @@ from pyomo_robust.modeling.annotations import Expr
 T = TypeVar("T")
 
 
-class Fold(Generic[T]):
+class ExpressionFold(Generic[T]):
     """Calls `of_leaf(leaf)` and `of_operation(node, results of its arguments)`.
 
     Pyomo's own visitors go through a shared part each time that it occurs. Named expressions and

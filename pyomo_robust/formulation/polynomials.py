@@ -14,7 +14,7 @@ from pyomo.core.expr.base import ExpressionBase
 from pyomo.core.util import quicksum
 
 from pyomo_robust.evaluation.walker import number_of
-from pyomo_robust.formulation.folding import Fold
+from pyomo_robust.formulation.folding import ExpressionFold
 from pyomo_robust.modeling.annotations import Expr
 from pyomo_robust.status import time_left
 
@@ -125,7 +125,9 @@ class Algebra:
         self._factors: list[Expr] = []
         self._position: dict[Hashable, int] = {}
 
-    def expansion(self, replaced: Callable[[Expr], Polynomial | None]) -> Fold[Polynomial]:
+    def expansion(
+        self, replaced: Callable[[Expr], Polynomial | None]
+    ) -> ExpressionFold[Polynomial]:
         """A function from expression to polynomial. `replaced` gives those of some leaves."""
 
         def of_leaf(leaf: Expr) -> Polynomial:
@@ -134,7 +136,7 @@ class Algebra:
             number = number_of(leaf) if getattr(leaf, "fixed", True) else math.nan
             return self._factor(id(leaf), leaf) if math.isnan(number) else single(number)
 
-        return Fold(of_leaf, self._of_operation)
+        return ExpressionFold(of_leaf, self._of_operation)
 
     def expression(self, polynomial: Polynomial) -> Expr:
         """A polynomial without its monomials, as a Pyomo expression."""

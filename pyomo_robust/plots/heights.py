@@ -18,14 +18,14 @@ from pyomo_robust.lower.overestimator import gap
 from pyomo_robust.lower.problem import Problem
 from pyomo_robust.modeling.marked import check_lambda_bar
 from pyomo_robust.plots.mesh import mesh
-from pyomo_robust.sets import parameters
+from pyomo_robust.sets.reading import parameters
 
 MOST_PIECES = 20
 PROBES = 16  # points at which the curvature is measured, if it cannot be bounded
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
+class Surface:
     """F and H on one convex piece of the set. `places` has an array for each axis."""
 
     places: list[np.ndarray]
@@ -38,7 +38,7 @@ class Heights:
     """One row on its set. `is_estimate` says that λ̄ was measured at a few points only."""
 
     row: Row
-    patches: list[Patch]
+    patches: list[Surface]
     axis_names: list[str]
     lambda_bar: float
     is_estimate: bool
@@ -57,7 +57,7 @@ def heights(model: Any, component: Any, lambda_bar: Any, along: Any) -> Heights:
             curvature, is_estimate = _curvature(problem, family, local, row)
         else:
             curvature, is_estimate = float(value(chosen)), False
-    patches = [Patch(cut.places, own, own + curvature * cut.gap) for cut, own in zip(cuts, F)]
+    patches = [Surface(cut.places, own, own + curvature * cut.gap) for cut, own in zip(cuts, F)]
     return Heights(row, patches, cuts[0].names, curvature, is_estimate)
 
 

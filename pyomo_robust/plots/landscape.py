@@ -6,7 +6,7 @@ import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_robust.plots.canvas import CONSTRAINT, OVERESTIMATE, axes, legend, plain
-from pyomo_robust.plots.heights import Heights, Patch, heights
+from pyomo_robust.plots.heights import Heights, Surface, heights
 
 
 def overestimator(
@@ -100,7 +100,7 @@ def _contours(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
     ax.use_sticky_edges = False
 
 
-def _tops(ax: Any, patches: list[Patch], with_height: bool) -> None:
+def _tops(ax: Any, patches: list[Surface], with_height: bool) -> None:
     """Mark the highest mesh point of each function."""
     places = [np.ravel(axis) for axis in zip(*(patch.places for patch in patches))]
     for name, style, colour in (("F", "o", CONSTRAINT), ("H", "^", OVERESTIMATE)):

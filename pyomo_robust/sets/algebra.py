@@ -14,8 +14,8 @@ from pyomo_robust.sets.arguments import Argument, kept, scalar
 from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.boxes import Box
 from pyomo_robust.sets.constrained import Constrained
-from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.system import SetSystem, common, of_piece
+from pyomo_robust.sets.reading.parameters import Parameters
+from pyomo_robust.sets.reducing.system import SetSystem, common, of_piece
 
 
 class Combination(UncertaintySet):

@@ -9,8 +9,9 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
-from pyomo_robust.sets import limits, sheets, slices
-from pyomo_robust.sets.entries import (
+from pyomo_robust.sets import limits
+from pyomo_robust.sets.reading import sheets, slices
+from pyomo_robust.sets.reading.entries import (
     AS_WRITTEN,
     PLAIN,
     RATIO,
@@ -20,9 +21,9 @@ from pyomo_robust.sets.entries import (
     objects,
     require_constructed,
 )
-from pyomo_robust.sets.labels import folded, locate, shown
-from pyomo_robust.sets.parameters import NotReady, Parameters
-from pyomo_robust.sets.sheets import Axis, Sheet, pandas_axis, unlabelled
+from pyomo_robust.sets.reading.labels import folded, locate, shown
+from pyomo_robust.sets.reading.parameters import NotReady, Parameters
+from pyomo_robust.sets.reading.sheets import Axis, Sheet, pandas_axis, unlabelled
 
 # Whatever a user gives: numbers, expressions, components, arrays, mappings or pandas objects.
 Argument: TypeAlias = Any

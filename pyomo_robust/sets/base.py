@@ -5,9 +5,9 @@ from types import ModuleType
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.geometry.region import Piece
-from pyomo_robust.sets import parameters
 from pyomo_robust.sets.arguments import Argument
-from pyomo_robust.sets.parameters import NotReady, Parameter, Parameters
+from pyomo_robust.sets.reading import parameters
+from pyomo_robust.sets.reading.parameters import NotReady, Parameter, Parameters
 
 # Checking a product at each `*` takes quadratic time, so a long one is checked when it is read.
 EARLY_FACTORS = 20

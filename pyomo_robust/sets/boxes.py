@@ -10,8 +10,8 @@ from pyomo_robust.geometry.simple import box_region, columns
 from pyomo_robust.sets import fitting
 from pyomo_robust.sets.arguments import Argument, kept, scalar, size, vector
 from pyomo_robust.sets.base import UncertaintySet
-from pyomo_robust.sets.entries import RATIO, known, objects
-from pyomo_robust.sets.parameters import Parameters
+from pyomo_robust.sets.reading.entries import RATIO, known, objects
+from pyomo_robust.sets.reading.parameters import Parameters
 
 
 class Box(UncertaintySet):

@@ -7,10 +7,10 @@ from pyomo_robust.geometry.region import Piece
 from pyomo_robust.sets import limits
 from pyomo_robust.sets.arguments import Argument, kept, linear_rows
 from pyomo_robust.sets.base import UncertaintySet
-from pyomo_robust.sets.classify import system_of
-from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.reduction import pieces_of
-from pyomo_robust.sets.system import SetSystem, free
+from pyomo_robust.sets.reading.parameters import Parameters
+from pyomo_robust.sets.reducing.classify import system_of
+from pyomo_robust.sets.reducing.reduction import pieces_of
+from pyomo_robust.sets.reducing.system import SetSystem, free
 
 
 class Constrained(UncertaintySet):

@@ -9,7 +9,7 @@ from pyomo_robust.sets import fitting, limits
 from pyomo_robust.sets.arguments import Argument, kept, require_single, scalar, size, square
 from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.boxes import center_of
-from pyomo_robust.sets.parameters import Parameters
+from pyomo_robust.sets.reading.parameters import Parameters
 
 # How far a correlation matrix may be from symmetric and semidefinite, through rounding.
 ROUNDING = 1e-8

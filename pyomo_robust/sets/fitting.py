@@ -7,10 +7,11 @@ from math import ceil
 import numpy as np
 
 from pyomo_robust.geometry.region import Piece
-from pyomo_robust.sets import arguments, parameters
+from pyomo_robust.sets import arguments
 from pyomo_robust.sets.arguments import Argument
 from pyomo_robust.sets.base import UncertaintySet
-from pyomo_robust.sets.parameters import NotReady, Parameters
+from pyomo_robust.sets.reading import parameters
+from pyomo_robust.sets.reading.parameters import NotReady, Parameters
 
 # Makes a set on some parameters that holds this many of the samples.
 Fit = Callable[[Argument, np.ndarray, int], UncertaintySet]

@@ -12,8 +12,8 @@ from pyomo_robust.geometry.inequalities import widened
 from pyomo_robust.geometry.region import Norm, Piece, Region
 from pyomo_robust.geometry.simple import center_and_half, placed, point_region
 from pyomo_robust.sets import limits
-from pyomo_robust.sets.parameters import Parameter
-from pyomo_robust.sets.system import compiled
+from pyomo_robust.sets.reading.parameters import Parameter
+from pyomo_robust.sets.reducing.system import compiled
 
 
 def joined(pieces: Sequence[Piece], params: tuple[Parameter, ...], order: np.ndarray) -> Piece:

@@ -10,16 +10,16 @@ import numpy as np
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.geometry.region import Piece
-from pyomo_robust.sets import parameters
 from pyomo_robust.sets.arguments import Argument
 from pyomo_robust.sets.base import UncertaintySet
 from pyomo_robust.sets.boxes import Box, Budget
 from pyomo_robust.sets.constrained import Polytope
 from pyomo_robust.sets.ellipsoids import Ellipsoid
-from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.reduction import pieces_of
+from pyomo_robust.sets.reading import parameters
+from pyomo_robust.sets.reading.parameters import Parameters
+from pyomo_robust.sets.reducing.reduction import pieces_of
+from pyomo_robust.sets.reducing.system import free
 from pyomo_robust.sets.scenarios import Scenarios
-from pyomo_robust.sets.system import free
 
 if TYPE_CHECKING:
     from pyomo.contrib.pyros import UncertaintySet as PyrosSet

@@ -9,7 +9,7 @@ from pyomo_robust.geometry.simple import point_region
 from pyomo_robust.sets import arguments, limits
 from pyomo_robust.sets.arguments import Argument, is_single, kept
 from pyomo_robust.sets.base import UncertaintySet
-from pyomo_robust.sets.parameters import Parameters
+from pyomo_robust.sets.reading.parameters import Parameters
 
 
 class Scenarios(UncertaintySet):

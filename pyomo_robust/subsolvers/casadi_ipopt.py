@@ -9,7 +9,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.core.base.block import BlockData
 
 from pyomo_robust.subsolvers.embedded import EmbeddedSolver
-from pyomo_robust.subsolvers.outcome import Outcome, Status
+from pyomo_robust.subsolvers.outcome import Status, SubsolverOutcome
 from pyomo_robust.subsolvers.quiet import own_turn
 
 _STATUSES: dict[str, Status] = {
@@ -42,13 +42,13 @@ class CasadiIpopt(EmbeddedSolver):
         time_limit: float | None,
         options: Mapping[str, object],
         tee: bool = False,
-    ) -> Outcome:
+    ) -> SubsolverOutcome:
         from pyomo_robust.subsolvers.nonlinear import NonlinearProgram  # imports CasADi
 
         deadline = None if time_limit is None else time.perf_counter() + time_limit
         program = NonlinearProgram(model)
         if conflict := program.conflict():
-            return Outcome("infeasible", conflict)
+            return SubsolverOutcome("infeasible", conflict)
         settings = {"print_level": 5 if tee else 0, "sb": "yes", **options}
         with own_turn():  # Ipopt's linear solver has global state
             if deadline is not None:
@@ -56,10 +56,10 @@ class CasadiIpopt(EmbeddedSolver):
             ending, solution = program.solve(settings)
         status, message = _STATUSES.get(ending, "failed"), f"Ipopt: {ending.replace('_', ' ')}"
         if status not in ("optimal", "inaccurate"):
-            return Outcome(status, message)
+            return SubsolverOutcome(status, message)
         # CasADi's multipliers are those of f + λᵀg, for the minimised f.
         sense = program.sense
-        return Outcome(
+        return SubsolverOutcome(
             status,
             message,
             values=list(zip(program.variables, solution["x"].tolist())),

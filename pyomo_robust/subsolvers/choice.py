@@ -20,10 +20,10 @@ from pyomo_robust.subsolvers.casadi_ipopt import CasadiIpopt
 from pyomo_robust.subsolvers.clarabel import Clarabel
 from pyomo_robust.subsolvers.embedded import EmbeddedSolver
 from pyomo_robust.subsolvers.external import PyomoSolver
-from pyomo_robust.subsolvers.outcome import Outcome
+from pyomo_robust.subsolvers.outcome import SubsolverOutcome
 from pyomo_robust.subsolvers.quiet import silence
 
-__all__ = ["Outcome", "Subsolver", "choose", "choose_integer"]
+__all__ = ["SubsolverOutcome", "Subsolver", "choose", "choose_integer"]
 
 # A step is only as accurate as its subproblem. Ipopt would also relax each bound by 1e-8.
 _IPOPT = {"tol": 1e-10, "constr_viol_tol": 1e-9, "bound_relax_factor": 0.0}
@@ -51,7 +51,7 @@ class Subsolver:
     solver: PyomoSolver
     options: Mapping[str, object]
 
-    def solve(self, model: BlockData, time_limit: float | None = None) -> Outcome:
+    def solve(self, model: BlockData, time_limit: float | None = None) -> SubsolverOutcome:
         """Solve in silence, and load the variables if the outcome is usable.
 
         Whatever goes wrong in the solver comes back as a status and a message. `time_limit`
@@ -59,7 +59,7 @@ class Subsolver:
         """
         time_limit = time_left() if time_limit is None else time_limit
         if time_limit is not None and time_limit <= 0:
-            return Outcome("time_limit", f"No time was left for {self.name}.")
+            return SubsolverOutcome("time_limit", f"No time was left for {self.name}.")
         deadline = None if time_limit is None else time.perf_counter() + time_limit
         try:
             outcome = self._run(model, deadline)
@@ -68,12 +68,12 @@ class Subsolver:
         except Exception as error:
             # An executable that overruns is killed, which Pyomo reports as an error.
             late = deadline is not None and time.perf_counter() >= deadline
-            return Outcome("time_limit" if late else "failed", f"{self.name}: {error}")
+            return SubsolverOutcome("time_limit" if late else "failed", f"{self.name}: {error}")
         for variable, number in outcome.values:
             variable.set_value(number, skip_validation=True)
         return outcome
 
-    def _run(self, model: BlockData, deadline: float | None) -> Outcome:
+    def _run(self, model: BlockData, deadline: float | None) -> SubsolverOutcome:
         if isinstance(self.solver, EmbeddedSolver):
             options = {**self.options, **self.solver.config.solver_options.value()}
             return self.solver.run(model, _left(deadline), options)
@@ -88,13 +88,13 @@ class Subsolver:
 
     def _external(
         self, model: BlockData, deadline: float | None, options: Mapping[str, object]
-    ) -> Outcome:
+    ) -> SubsolverOutcome:
         left = _left(deadline)
         if left is not None and left <= 0:
-            return Outcome("time_limit", f"No time was left for {self.name}.")
+            return SubsolverOutcome("time_limit", f"No time was left for {self.name}.")
         return external.run(self.solver, model, left, options)
 
-    def _decide(self, model: BlockData, deadline: float | None) -> Outcome:
+    def _decide(self, model: BlockData, deadline: float | None) -> SubsolverOutcome:
         """Tell infeasible from unbounded: without its objective, a model cannot be unbounded."""
         objectives = list(model.component_data_objects(Objective, active=True))
         try:
@@ -102,11 +102,13 @@ class Subsolver:
                 objective.deactivate()
             outcome = self._external(model, deadline, self.options)
         except external.Undecided:
-            return Outcome("infeasible", f"{self.name}: infeasible")
+            return SubsolverOutcome("infeasible", f"{self.name}: infeasible")
         finally:
             for objective in objectives:
                 objective.activate()
-        return Outcome("unbounded", f"{self.name}: unbounded") if outcome.usable else outcome
+        return (
+            SubsolverOutcome("unbounded", f"{self.name}: unbounded") if outcome.usable else outcome
+        )
 
 
 def _left(deadline: float | None) -> float | None:
@@ -196,7 +198,7 @@ def _wrap(name: str, solver: PyomoSolver) -> Subsolver:
     return Subsolver(name, solver, next((o for kind, o in _TIGHT.items() if kind in lineage), {}))
 
 
-def _with_every_dual(outcome: Outcome, model: BlockData) -> Outcome:
+def _with_every_dual(outcome: SubsolverOutcome, model: BlockData) -> SubsolverOutcome:
     """Writers leave out constraints that are constant or have no bound; their duals are zero."""
     if outcome.duals is None:
         return outcome

@@ -11,7 +11,7 @@ from pyomo.contrib.solver.common.util import IncompatibleModelError
 from pyomo.core.base.block import BlockData
 
 from pyomo_robust.subsolvers.embedded import EmbeddedSolver
-from pyomo_robust.subsolvers.outcome import Outcome
+from pyomo_robust.subsolvers.outcome import SubsolverOutcome
 from pyomo_robust.subsolvers.quadratic import QuadraticProgram
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Clarabel(EmbeddedSolver):
         time_limit: float | None,
         options: Mapping[str, object],
         tee: bool = False,
-    ) -> Outcome:
+    ) -> SubsolverOutcome:
         # These import NumPy, which `import pyomo_robust` does without.
         from pyomo_robust.subsolvers import cones, interior, table
 
@@ -58,14 +58,14 @@ def _refusal(program: QuadraticProgram, row: int) -> str:
     )
 
 
-def _outcome(program: QuadraticProgram, attempt: "Attempt") -> Outcome:
+def _outcome(program: QuadraticProgram, attempt: "Attempt") -> SubsolverOutcome:
     if attempt.status not in ("optimal", "inaccurate"):
-        return Outcome(attempt.status, attempt.message)
+        return SubsolverOutcome(attempt.status, attempt.message)
     totals: dict[int, float] = {}
     for relation, multiplier in zip(program.relations, attempt.multipliers[1:]):
         key = id(relation.owner)
         totals[key] = totals.get(key, 0.0) - program.sense * relation.sign * multiplier
-    return Outcome(
+    return SubsolverOutcome(
         attempt.status,
         attempt.message,
         values=list(zip(program.variables, attempt.x)),

@@ -22,7 +22,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
-from pyomo_robust.subsolvers.outcome import Outcome
+from pyomo_robust.subsolvers.outcome import SubsolverOutcome
 from pyomo_robust.subsolvers.quiet import own_turn
 
 _CONDITIONS = {
@@ -77,7 +77,7 @@ class EmbeddedSolver(SolverBase):
         time_limit: float | None,
         options: Mapping[str, object],
         tee: bool = False,
-    ) -> Outcome:
+    ) -> SubsolverOutcome:
         """Solve without loading, and without the cost of Pyomo's configuration and results."""
         raise NotImplementedError
 
@@ -109,7 +109,7 @@ class EmbeddedSolver(SolverBase):
         results.timing_info.wall_time = time.perf_counter() - clock
         return results
 
-    def _results(self, model: BlockData, outcome: Outcome) -> Results:
+    def _results(self, model: BlockData, outcome: SubsolverOutcome) -> Results:
         results = Results()
         results.termination_condition, results.solution_status = self.conditions[outcome.status]
         results.solution_loader = _Loader(model, outcome)
@@ -121,7 +121,7 @@ class EmbeddedSolver(SolverBase):
 
 
 class _Loader(SolutionLoader):
-    def __init__(self, model: BlockData, outcome: Outcome) -> None:
+    def __init__(self, model: BlockData, outcome: SubsolverOutcome) -> None:
         self._pyomo_model = model
         self._outcome = outcome
 

@@ -15,7 +15,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 from pyomo.util.vars_from_expressions import get_vars_from_components
 
-from pyomo_robust.subsolvers.outcome import Outcome, Status
+from pyomo_robust.subsolvers.outcome import Status, SubsolverOutcome
 
 # Pyomo's three solver interfaces have no common class.
 PyomoSolver: TypeAlias = Any
@@ -50,7 +50,7 @@ class Undecided(Exception):
 
 def run(
     solver: PyomoSolver, model: BlockData, time_limit: float | None, options: Mapping[str, object]
-) -> Outcome:
+) -> SubsolverOutcome:
     """Solve without loading. The solver's own options win over `options`, and stay as they are."""
     if isinstance(solver, SolverBase):
         return _run_new(solver, model, time_limit, options)
@@ -91,7 +91,7 @@ def _duals(source: SolutionLoader) -> ComponentMap | None:
 
 def _run_new(
     solver: PyomoSolver, model: BlockData, time_limit: float | None, options: Mapping[str, object]
-) -> Outcome:
+) -> SubsolverOutcome:
     if solver.is_persistent():  # it would forget the model that the user gave it
         original, solver = solver, type(solver)()
         solver.config.set_value(original.config.value())
@@ -112,14 +112,14 @@ def _run_new(
         status = "inaccurate"
     message = f"{solver.name}: {condition.name}"
     if status not in ("optimal", "inaccurate"):
-        return Outcome(status, message)
+        return SubsolverOutcome(status, message)
     loader = results.solution_loader
-    return Outcome(status, message, list(loader.get_vars().items()), _duals(loader))
+    return SubsolverOutcome(status, message, list(loader.get_vars().items()), _duals(loader))
 
 
 def _run_appsi(
     original: PyomoSolver, model: BlockData, time_limit: float | None, options: Mapping[str, object]
-) -> Outcome:
+) -> SubsolverOutcome:
     # These solvers are all persistent, so a new one of the same kind does the work.
     kind = next(cls for cls in type(original).__mro__ if not cls.__name__.startswith("Legacy"))
     solver = kind()
@@ -134,14 +134,14 @@ def _run_appsi(
     status = _status(results.termination_condition)
     message = f"{kind.__name__}: {results.termination_condition.name}"
     if status != "optimal":
-        return Outcome(status, message)
+        return SubsolverOutcome(status, message)
     loader = results.solution_loader
-    return Outcome(status, message, list(loader.get_primals().items()), _duals(loader))
+    return SubsolverOutcome(status, message, list(loader.get_primals().items()), _duals(loader))
 
 
 def _run_legacy(
     solver: PyomoSolver, model: BlockData, time_limit: float | None, options: Mapping[str, object]
-) -> Outcome:
+) -> SubsolverOutcome:
     options = {**options, **getattr(solver, "options", {})}
     variables = list(get_vars_from_components(model, (Constraint, Objective), active=True))
     # Some of these solvers raise if they are asked for duals that an integer model lacks.
@@ -163,12 +163,12 @@ def _run_legacy(
     message = said.replace("\\x3a", ":") if isinstance(said, str) else str(condition)
     status = _status(condition, message)
     if status not in ("optimal", "inaccurate"):
-        return Outcome(status, message)
+        return SubsolverOutcome(status, message)
     # Loading through `model.solutions` would need a suffix on the model, and keep the solution.
     solution, find = results.solution(0), results._smap.getObject
     pairs = [(find(symbol), entry["Value"]) for symbol, entry in solution.variable.items()]
     values = [(v, x) for v, x in pairs if hasattr(v, "fixed") and not v.fixed]
-    return Outcome(status, message, values, _legacy_duals(solution.constraint, find))
+    return SubsolverOutcome(status, message, values, _legacy_duals(solution.constraint, find))
 
 
 def _legacy_duals(

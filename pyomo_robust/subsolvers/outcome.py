@@ -9,7 +9,7 @@ from pyomo_robust.numerics.endings import USABLE, Status
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SubsolverOutcome:
     """The result of one solve.
 
     Attributes:

@@ -12,7 +12,7 @@ import pytest
 from pyomo_robust.arithmetic import directed, elementary, jets
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds.cover.overestimator import largest_eigenvalue, taylor_maximum
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.evaluation.tape import FUNCTIONS, Group, Program, Tape
 
 RULES = {
@@ -55,7 +55,7 @@ def random_tape(rng, length):
 def enclosure(tape, constants, box):
     """The jets of a tape on boxes of shape (2, 2, cells)."""
     program = Program((Group(tape, np.arange(4)[None], np.zeros(1, dtype=int)),), 1)
-    terms = Terms.of(program, np.array([0, 0, *constants], dtype=float), np.arange(2))
+    terms = BlockSum.of(program, np.array([0, 0, *constants], dtype=float), np.arange(2))
     seeds = np.zeros((2, 3, *box.shape[1:]))
     seeds[:, 0], seeds[:, 1, 0], seeds[:, 2, 1] = box, 1.0, 1.0
     return terms.enclose_all(seeds, 2, 2)[:, :, 0]

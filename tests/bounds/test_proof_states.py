@@ -188,6 +188,6 @@ def test_a_singular_state_is_neither_proved_nor_called_undefined(region):
 
 
 def test_a_hopeless_system_is_refused_from_its_size(monkeypatch):
-    monkeypatch.setattr(elimination, "Terms", None)  # nothing may be evaluated
+    monkeypatch.setattr(elimination, "BlockSum", None)  # nothing may be evaluated
     verdicts = prove(pendulum(260, 20))
     assert all(v.bound == np.inf and "520 states in 20 parameters" in v.reason for v in verdicts)

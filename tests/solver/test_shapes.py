@@ -11,7 +11,7 @@ from pyomo_robust.solver.finite.convexity import Convexity
 from pyomo_robust.solver.finite.relaxation import Relaxation
 from pyomo_robust.solver.finite.shapes import are_defined, shapes
 from pyomo_robust.solver.integer.envelopes import Envelopes
-from pyomo_robust.solver.integer.linear import LinearProgram
+from pyomo_robust.solver.integer.linear import MixedIntegerProgram
 
 UNARY = [abs, *(getattr(pyo, n) for n in "exp log sqrt sin cosh sinh tanh atan asinh asin".split())]
 
@@ -61,7 +61,7 @@ def test_envelopes_cut_off_no_point(seed):
         m.y = pyo.Var(within=pyo.Integers, bounds=(-2, 3))
         m.p = pyo.Var(within=pyo.Integers, bounds=(1, 40))
         m.cost = pyo.Objective(expr=random_expression(rng, m, 3) + m.x * m.y + m.x * m.p)
-        program, linear = Relaxation(formulate(m)).program, LinearProgram()
+        program, linear = Relaxation(formulate(m)).program, MixedIntegerProgram()
         if len(program.slots) > 3:  # an abs has become a variable
             continue
         for column in zip(program.lower, program.upper, program.is_integer):

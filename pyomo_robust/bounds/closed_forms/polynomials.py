@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds.expressions.coordinates import Coordinates
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ def _center(coordinates: Coordinates) -> np.ndarray:
 
 
 def jacobian(
-    terms: Terms, coordinates: Coordinates, rows: np.ndarray
+    terms: BlockSum, coordinates: Coordinates, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The derivatives of these rows by the values, at the centre: row, column and interval.
 
@@ -36,7 +36,7 @@ def jacobian(
     return keys // width, keys % width, iv.sum_by(entries.values[:, 0], index, len(keys))
 
 
-def tangents(terms: Terms, coordinates: Coordinates, rows: np.ndarray) -> Tangents:
+def tangents(terms: BlockSum, coordinates: Coordinates, rows: np.ndarray) -> Tangents:
     """The constant and linear parts of these rows."""
     count = len(rows)
     jet = terms.enclose(_center(coordinates)[:, None], rows, np.zeros(count, dtype=int))
@@ -54,7 +54,7 @@ def tangents(terms: Terms, coordinates: Coordinates, rows: np.ndarray) -> Tangen
 
 
 def hessians(
-    terms: Terms, coordinates: Coordinates, rows: np.ndarray
+    terms: BlockSum, coordinates: Coordinates, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Symmetric Q and an error, such that each row's quadratic part is within it of ½ tᵀQt.
 

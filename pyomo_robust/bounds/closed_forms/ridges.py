@@ -17,7 +17,7 @@ from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.cover.search import Cover, Limits
 from pyomo_robust.bounds.expressions.blocks import Block, degree
 from pyomo_robust.bounds.expressions.coordinates import Coordinates
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.geometry.simple import box_region
 
 
@@ -37,7 +37,7 @@ def settle(
     rows = rows[is_ridge[rows]]
     if not len(rows):
         return {}
-    form = polynomials.tangents(Terms([p[0] for _, p in parts], size), reduced.coordinates, rows)
+    form = polynomials.tangents(BlockSum([p[0] for _, p in parts], size), reduced.coordinates, rows)
     up, down = (support.explicit_support(region, sign * form.slopes) for sign in (1, -1))
     ends = iv.add(iv.around(form.value, form.error), np.array([-down.bounds, up.bounds]))
     middle, half = np.zeros((2, size))
@@ -45,7 +45,7 @@ def settle(
     # The form of row r is value r of a line.
     far, outer = np.full(size, np.inf), [p[1] for _, p in parts]
     line = Coordinates(middle, sparse.csr_array(half[:, None]), np.zeros(size), -far, far, size)
-    terms = Terms(outer + [block for block in blocks if not block.inputs], size)
+    terms = BlockSum(outer + [block for block in blocks if not block.inputs], size)
     along = ReducedRows(terms, line, box_region(-np.ones(1), np.ones(1)))
     where = np.zeros((size, 1))
     where[rows, 0] = form.value + form.slopes.multiply(claim.where[rows]).sum(axis=1) - middle[rows]

@@ -16,9 +16,9 @@ from pyomo_robust.bounds.claim import Claim, Verdict
 from pyomo_robust.bounds.closed_forms import quadratics, support
 from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.cover.search import Cover, Limits
-from pyomo_robust.bounds.expressions.blocks import Block, Step
+from pyomo_robust.bounds.expressions.blocks import Block, Instruction
 from pyomo_robust.bounds.expressions.summands import summands
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.geometry.region import Region
 from pyomo_robust.geometry.simple import box_region
 
@@ -52,11 +52,11 @@ def settle(
     halves = [_halves(b, wanted[b.rows], parts.searchsorted(k)) for b, k in zip(blocks, keys)]
     slopes = sparse.csr_array(coordinates.matrix.sum(axis=1).reshape(-1, 1))
     line = ReducedRows(
-        Terms([block for block in halves if len(block.rows)], 2 * len(parts)),
+        BlockSum([block for block in halves if len(block.rows)], 2 * len(parts)),
         replace(coordinates, matrix=slopes).extended(np.zeros(1), np.ones((1, 1)), np.zeros(1)),
         box_region(-np.ones(1), np.ones(1)),
     )
-    return _Search(line, claim, *np.divmod(parts, region.dim), *shape).run(budget)
+    return _PartSearch(line, claim, *np.divmod(parts, region.dim), *shape).run(budget)
 
 
 def _constraint(region: Region) -> tuple[np.ndarray, int] | None:
@@ -77,7 +77,7 @@ def _halves(block: Block, keep: np.ndarray, parts: np.ndarray) -> Block:
     return replace(block.only(uses[order]), rows=rows[order])
 
 
-class _Search:
+class _PartSearch:
     """Part k is the function of side `sides[k]` in row `rows[k]`.
 
     Each half of it has some `places` that have been tried, and its `values` there.
@@ -187,7 +187,9 @@ class _Search:
         room = np.abs(self.claim.targets - price - self._sums(tops))
         targets = tops + 0.9 * room[self.rows] / np.bincount(self.rows)[self.rows]
         where = self.places[np.arange(size), net.argmax(axis=1)]
-        line = replace(self.line, terms=Terms(self.line.terms.blocks + self._payments(price), size))
+        line = replace(
+            self.line, terms=BlockSum(self.line.terms.blocks + self._payments(price), size)
+        )
         going = np.flatnonzero(is_open[self.rows].repeat(2))
         boxes = iv.ordered(np.array([0 * self.signs, self.signs]))[:, going, None]
         limits = Limits(targets.repeat(2), tops.repeat(2), where[:, None])
@@ -213,8 +215,8 @@ class _Search:
         costs = iv.scale(iv.point(price[self.rows]), -self.weights).repeat(2, axis=1)
         costs = iv.ordered(costs * self.signs**self.power)[:, None]
         steps = [
-            Step(2, "square" if self.power == 2 else "add", (0,), False),
-            Step(3, "mul", (1, 2), False),
+            Instruction(2, "square" if self.power == 2 else "add", (0,), False),
+            Instruction(3, "mul", (1, 2), False),
         ]
         t = np.full((1, len(self.signs)), len(self.line.coordinates.center) - 1)
         return [Block(np.arange(len(self.signs)), [0], t, [1], costs, steps, 3, self.power)]

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds.cover import simplex
-from pyomo_robust.bounds.cover.boundary import Boundary
+from pyomo_robust.bounds.cover.boundary import RegionConstraints
 from pyomo_robust.bounds.cover.cells import Cells, midpoints
 from pyomo_robust.bounds.cover.overestimator import taylor_maximum
 from pyomo_robust.bounds.cover.reduced import ReducedRows
@@ -47,7 +47,7 @@ class Assessment:
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class CellExpansion:
     """A function on each cell: its value and gradient at the anchor, its derivatives all over."""
 
     value: np.ndarray
@@ -83,7 +83,9 @@ def _examine(reduced: ReducedRows, batch: Batch, places: np.ndarray, result: Ass
     anchors, at, on = reduced.expand(cells, batch.where)
     slopes = np.where(iv.is_known(on[:, 0])[:, None], jets.gradient(on, dim), np.nan)
     hessians = jets.hessian(on, dim) if reduced.order == 2 else None
-    expansion = Expansion(at[:, 0].copy(), jets.gradient(at, dim).copy(), slopes.copy(), hessians)
+    expansion = CellExpansion(
+        at[:, 0].copy(), jets.gradient(at, dim).copy(), slopes.copy(), hessians
+    )
     steps, tied = iv.sub(cells.box, iv.point(anchors)), boundary.tied(cells.box)
     uphill = np.nan_to_num(midpoints(slopes))
     step = np.where(uphill > 0, steps[1], steps[0])
@@ -106,7 +108,11 @@ def _examine(reduced: ReducedRows, batch: Batch, places: np.ndarray, result: Ass
 
 
 def _relax(
-    F: Expansion, index: np.ndarray, boundary: Boundary, box: np.ndarray, anchors: np.ndarray
+    F: CellExpansion,
+    index: np.ndarray,
+    boundary: RegionConstraints,
+    box: np.ndarray,
+    anchors: np.ndarray,
 ) -> np.ndarray:
     """On these cells, turn F into the Lagrangian F + μᵀ(room - cuts), which is ≥ F in the region.
 
@@ -133,7 +139,9 @@ def _relax(
     return x * scale
 
 
-def _taylor(F: Expansion, steps: np.ndarray, goals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _taylor(
+    F: CellExpansion, steps: np.ndarray, goals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The better of the mean-value and the second-order bound, and the step to the model's peak."""
     rise = iv.total(np.where(steps.any(axis=0), iv.mul(F.gradients, steps), 0.0))[1]
     peak = np.full(steps.shape[1:], np.nan)

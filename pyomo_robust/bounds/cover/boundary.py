@@ -13,7 +13,7 @@ from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds.cover.overestimator import taylor_maximum
 from pyomo_robust.bounds.expressions.coordinates import parameters
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.geometry.region import Convex, Norm, Region, per_region
 
 
@@ -125,7 +125,7 @@ class Smooth:
 
     def __init__(self, region: Region, convex: Convex) -> None:
         self.coordinates = parameters(region)
-        self.terms = Terms.of(convex.program, convex.values, convex.slots)
+        self.terms = BlockSum.of(convex.program, convex.values, convex.slots)
         reads = np.zeros((self.terms.size, len(region.center)))
         reads[self.terms.incidence()] = 1.0
         self.touches = reads @ np.abs(self.coordinates.dense) > 0
@@ -155,7 +155,7 @@ class Smooth:
         return _flat(normals.reshape(count, size, dim), room.reshape(count, size))
 
 
-class Boundary:
+class RegionConstraints:
     """All the constraints of a region."""
 
     def __init__(self, region: Region) -> None:
@@ -213,6 +213,6 @@ class Boundary:
 
 
 @per_region
-def boundary_of(region: Region) -> Boundary:
+def boundary_of(region: Region) -> RegionConstraints:
     """The boundary of a region, built once."""
-    return Boundary(region)
+    return RegionConstraints(region)

@@ -8,10 +8,10 @@ import numpy as np
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds import budget as work
-from pyomo_robust.bounds.cover.boundary import Boundary, boundary_of
+from pyomo_robust.bounds.cover.boundary import RegionConstraints, boundary_of
 from pyomo_robust.bounds.cover.cells import Cells, cube, midpoints
 from pyomo_robust.bounds.expressions.coordinates import Coordinates
-from pyomo_robust.bounds.expressions.terms import Lookup, Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum, Lookup
 from pyomo_robust.bounds.states import branch as branches
 from pyomo_robust.bounds.states import krawczyk
 from pyomo_robust.geometry.region import Region
@@ -21,13 +21,13 @@ from pyomo_robust.geometry.region import Region
 class ReducedRows:
     """`terms`, in the variables of `coordinates` and then the states of `branch`, if any."""
 
-    terms: Terms
+    terms: BlockSum
     coordinates: Coordinates
     region: Region
     branch: branches.Branch | None = None
 
     @property
-    def boundary(self) -> Boundary:
+    def boundary(self) -> RegionConstraints:
         """The constraints of the region."""
         return boundary_of(self.region)
 

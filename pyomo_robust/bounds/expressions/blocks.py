@@ -28,7 +28,7 @@ _FLOATS: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
-class Step:
+class Instruction:
     """Node `result` is `name(*arguments)`. `sharp` asks for directed rounding."""
 
     result: int
@@ -50,7 +50,7 @@ class Block:
     variables: np.ndarray
     fixed: list[int]
     constants: np.ndarray
-    steps: list[Step]
+    steps: list[Instruction]
     output: int
     degree: int
 
@@ -168,7 +168,7 @@ def _fold_alike(
             known[node] = arithmetic[node in sharp].apply(name, [known[k] for k in arguments])
         else:
             degrees[node] = degree(name, [degrees.get(k, 0) for k in arguments])
-            steps.append(Step(node, name, arguments, node in sharp))
+            steps.append(Instruction(node, name, arguments, node in sharp))
     output = len(tape.active) + len(tape.operations) - 1
     fixed = sorted(known.keys() & {output, *(k for step in steps for k in step.arguments)})
     constants = np.concatenate([given[:, :0], *(known[k] for k in fixed)], axis=1)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_robust.bounds.expressions.blocks import Block, Step, degree
+from pyomo_robust.bounds.expressions.blocks import Block, Instruction, degree
 
 # The operations that lead from a term up to the sum: a name, and the constant that it takes.
 Factors = tuple[tuple[str, tuple[int, ...]], ...]
@@ -35,7 +35,7 @@ def summands(block: Block) -> list[Block]:
 
 
 def _terms(
-    root: int, steps: dict[int, Step], fixed: dict[int, int]
+    root: int, steps: dict[int, Instruction], fixed: dict[int, int]
 ) -> Iterator[tuple[int, Factors]]:
     stack: list[tuple[int, Factors]] = [(root, ())]
     opened: set[int] = set()
@@ -50,7 +50,7 @@ def _terms(
 
 
 def _opened(
-    step: Step, factors: Factors, steps: dict[int, Step], fixed: dict[int, int]
+    step: Instruction, factors: Factors, steps: dict[int, Instruction], fixed: dict[int, int]
 ) -> list[tuple[int, Factors]]:
     """The arguments of a step that is linear in them, with their factors."""
     name, arguments = step.name, step.arguments
@@ -68,7 +68,7 @@ def _opened(
     return []
 
 
-def _shape(term: int, factors: Factors, steps: dict[int, Step]) -> tuple[tuple, list[int]]:
+def _shape(term: int, factors: Factors, steps: dict[int, Instruction]) -> tuple[tuple, list[int]]:
     """A term's operations and leaves. Operation k is node k, and leaf k is node -1 - k."""
     found, stack = set(), [term]
     while stack:
@@ -107,7 +107,7 @@ def _gathered(block: Block, shape: tuple, moves: tuple[bool, ...], table: np.nda
         block.variables[table[terms].T[is_input], uses],
         nodes[~is_input].tolist(),
         block.constants[:, table[terms].T[~is_input], uses],
-        [Step(node, *operation) for node, operation in enumerate(shape)],
+        [Instruction(node, *operation) for node, operation in enumerate(shape)],
         len(shape) - 1,
         degrees.get(len(shape) - 1, 0),
     )

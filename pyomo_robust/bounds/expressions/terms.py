@@ -35,11 +35,11 @@ class Entries:
     diagonal: np.ndarray
 
 
-class Terms:
+class BlockSum:
     """A function with `size` outputs, each the sum of its uses of `blocks`."""
 
     @classmethod
-    def of(cls, program: Program, values: np.ndarray, slots: np.ndarray) -> "Terms":
+    def of(cls, program: Program, values: np.ndarray, slots: np.ndarray) -> "BlockSum":
         """`program` with the variables in `slots`, and every other slot held at `values`."""
         variable_of = np.full(len(values), -1)
         variable_of[slots] = np.arange(len(slots))

@@ -14,9 +14,9 @@ from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds import budget as work
 from pyomo_robust.bounds.budget import LATE
 from pyomo_robust.bounds.claim import NOT_CONNECTED, NOT_ENCLOSED, Verdict
-from pyomo_robust.bounds.cover.boundary import Boundary
+from pyomo_robust.bounds.cover.boundary import RegionConstraints
 from pyomo_robust.bounds.cover.cells import Cells, cube, midpoints
-from pyomo_robust.bounds.states.krawczyk import System, enclose
+from pyomo_robust.bounds.states.krawczyk import StateEquations, enclose
 
 MAX_PATCHES = 6000
 BEAM = 2  # the cells that are followed further once the cover is out of reach
@@ -30,7 +30,7 @@ class Branch:
     They are close to the plane through `states[k]` at its midpoint, with `slopes[k]`.
     """
 
-    system: System
+    system: StateEquations
     patches: np.ndarray
     unique: np.ndarray
     states: np.ndarray
@@ -48,7 +48,7 @@ class Branch:
         return ((lower <= states[0]) & (states[1] <= upper)).all(axis=1)
 
 
-def cost(system: System, order: int) -> float:
+def cost(system: StateEquations, order: int) -> float:
     """The work of enclosing the states on one cell, with derivatives up to this order."""
     size, dim = system.equations.size, system.coordinates.dim
     length = (2 + 2 * (order > 0)) * (1 + dim) + (order > 1) * jets.components(dim, 2)
@@ -58,12 +58,14 @@ def cost(system: System, order: int) -> float:
     return on_tapes + 300 + (7 * size + width) * size + width * dim + size**3 / 60
 
 
-def overhead(system: System) -> float:
+def overhead(system: StateEquations) -> float:
     """The work of a batch of such cells, however small."""
     return work.CALL * (4 * system.equations.calls + 60)
 
 
-def find_branch(system: System, boundary: Boundary, budget: work.Budget) -> Branch | Verdict:
+def find_branch(
+    system: StateEquations, boundary: RegionConstraints, budget: work.Budget
+) -> Branch | Verdict:
     """The branch, or the verdict of every row that needs it."""
     cells = Cells.covering(np.zeros(1, dtype=int), cube(system.coordinates.dim))
     guess, each, parts = system.reference[None], cost(system, 0), []
@@ -96,7 +98,7 @@ def find_branch(system: System, boundary: Boundary, budget: work.Budget) -> Bran
 
 
 def _attempt(
-    system: System, boundary: Boundary, box: np.ndarray, guess: np.ndarray
+    system: StateEquations, boundary: RegionConstraints, box: np.ndarray, guess: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The states at the midpoints, the boxes in which they are unique, and their slopes."""
     parts = []
@@ -112,7 +114,11 @@ def _attempt(
 
 
 def _children(
-    system: System, boundary: Boundary, cells: Cells, y: np.ndarray, slopes: np.ndarray
+    system: StateEquations,
+    boundary: RegionConstraints,
+    cells: Cells,
+    y: np.ndarray,
+    slopes: np.ndarray,
 ) -> tuple[Cells, np.ndarray]:
     """The parts of these cells that meet the region, and a guess of the states in each."""
     if not len(cells):
@@ -132,7 +138,9 @@ def _children(
     return children, np.where(np.isfinite(guess), guess, system.reference)
 
 
-def _lost(system: System, boundary: Boundary, cells: Cells, y: np.ndarray) -> Verdict | None:
+def _lost(
+    system: StateEquations, boundary: RegionConstraints, cells: Cells, y: np.ndarray
+) -> Verdict | None:
     """The verdict, if the states have no value at a midpoint or the cells can shrink no more."""
     t = midpoints(cells.box)
     missing = t[np.isnan(y[:, 0])]
@@ -155,7 +163,7 @@ def _lost(system: System, boundary: Boundary, cells: Cells, y: np.ndarray) -> Ve
     return Verdict(np.inf, reason=NOT_ENCLOSED)
 
 
-def _ends_before(system: System, inside: np.ndarray, t: np.ndarray) -> bool:
+def _ends_before(system: StateEquations, inside: np.ndarray, t: np.ndarray) -> bool:
     """Whether the states can be followed from the reference towards t, but not all the way."""
     follow = system.newton.follow
     if np.isnan(follow(inside, system.reference, inside + 1e-6 * (t - inside), 1)).any():

@@ -11,10 +11,10 @@ from pyomo_robust.bounds.cover.boundary import boundary_of
 from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.expressions.coordinates import Coordinates, parameters
 from pyomo_robust.bounds.expressions.reach import OPAQUE, reading, unknown_operations
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.bounds.states import linear
 from pyomo_robust.bounds.states.branch import find_branch
-from pyomo_robust.bounds.states.krawczyk import System
+from pyomo_robust.bounds.states.krawczyk import StateEquations
 from pyomo_robust.bounds.states.newton import Newton
 from pyomo_robust.evaluation.tape import Group, Program
 
@@ -34,7 +34,7 @@ class Elimination:
     slots: np.ndarray
     implicit: np.ndarray
     needs: np.ndarray
-    equations: Terms | None = None
+    equations: BlockSum | None = None
 
     @classmethod
     def of(cls, claim: Claim, with_affine: bool = True) -> "Elimination":
@@ -42,7 +42,7 @@ class Elimination:
         coordinates, slots = parameters(claim.region), claim.params
         implicit, equations = np.arange(len(claim.states)), None
         if len(implicit) and with_affine:
-            equations = Terms.of(claim.equations, claim.values, np.append(slots, claim.states))
+            equations = BlockSum.of(claim.equations, claim.values, np.append(slots, claim.states))
             affine = linear.affine_states(equations, len(slots))
             if affine.any() and (extended := _with_affine(claim, affine, equations)):
                 coordinates, slots = extended, np.append(slots, claim.states[affine])
@@ -55,10 +55,10 @@ class Elimination:
         """The slots of the coordinates, and then those of the implicit states."""
         return np.append(self.slots, self.claim.states[self.implicit])
 
-    def implicit_equations(self) -> Terms:
+    def implicit_equations(self) -> BlockSum:
         """The equations of the implicit states."""
         program = self.claim.equations.select(self.implicit)
-        return self.equations or Terms.of(program, self.claim.values, self.variables)
+        return self.equations or BlockSum.of(program, self.claim.values, self.variables)
 
     def direct(self) -> ReducedRows:
         """The rows that need no implicit state."""
@@ -76,7 +76,7 @@ class Elimination:
         program = claim.equations.select(self.implicit)
         newton = Newton(program, claim.values, self.variables, self.coordinates)
         reference = claim.values[claim.states[self.implicit]]
-        system = System(self.implicit_equations(), self.coordinates, newton, reference)
+        system = StateEquations(self.implicit_equations(), self.coordinates, newton, reference)
         branch = find_branch(system, boundary_of(claim.region), budget)
         if isinstance(branch, Verdict):
             return branch
@@ -96,18 +96,18 @@ def reductions(claim: Claim, budget: Budget) -> Iterator[tuple[np.ndarray, Reduc
         yield np.flatnonzero(found.needs), found.on_branch(found.needs, budget)
 
 
-def _terms(claim: Claim, wanted: np.ndarray, slots: np.ndarray) -> Terms:
+def _terms(claim: Claim, wanted: np.ndarray, slots: np.ndarray) -> BlockSum:
     """These rows, under their own numbers."""
     program = claim.rows
     if not wanted.all():
         masks = [(group, wanted[group.rows]) for group in program.groups]
         groups = (Group(g.tape, g.slots[keep], g.rows[keep]) for g, keep in masks if keep.any())
         program = Program(tuple(groups), program.size)
-    return Terms.of(program, claim.values, slots)
+    return BlockSum.of(program, claim.values, slots)
 
 
-def _with_affine(claim: Claim, affine: np.ndarray, equations: Terms) -> Coordinates | None:
+def _with_affine(claim: Claim, affine: np.ndarray, equations: BlockSum) -> Coordinates | None:
     if not affine.all():
         slots = np.append(claim.params, claim.states[affine])
-        equations = Terms.of(claim.equations.select(np.flatnonzero(affine)), claim.values, slots)
+        equations = BlockSum.of(claim.equations.select(np.flatnonzero(affine)), claim.values, slots)
     return linear.with_states(parameters(claim.region), equations)

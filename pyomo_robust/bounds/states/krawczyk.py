@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import jets
 from pyomo_robust.bounds.expressions.coordinates import Coordinates
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.bounds.states.contraction import Contraction
 from pyomo_robust.bounds.states.newton import Newton
 
@@ -21,10 +21,10 @@ MAX_INFLATIONS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class StateEquations:
     """The nonlinear state equations, in the variables of `coordinates` and then the states."""
 
-    equations: Terms
+    equations: BlockSum
     coordinates: Coordinates
     newton: Newton
     reference: np.ndarray
@@ -55,12 +55,12 @@ class System:
 
 
 def joined(known: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """The jets of the coordinates and then of the states, as `Terms` takes them."""
+    """The jets of the coordinates and then of the states, as `BlockSum` takes them."""
     return np.concatenate([jets.padded(known, states.shape[1]), states], axis=2)
 
 
 @dataclass(frozen=True, eq=False)
-class Enclosure:
+class EnclosedStates:
     """The states on each cell. The intervals have shape (2, cells, n), and are NaN if not proved.
 
     They lie in `values`, at the midpoint in `middle`, and no other solution lies in `unique`.
@@ -79,7 +79,7 @@ class Enclosure:
         return np.asarray(iv.is_known(self.values).all(axis=1))
 
 
-def enclose(system: System, cells: np.ndarray, y: np.ndarray) -> Enclosure:
+def enclose(system: StateEquations, cells: np.ndarray, y: np.ndarray) -> EnclosedStates:
     """The step on `cells` (2, cells, dim), from approximate states y at their midpoints."""
     middle, radius = iv.center_radius(cells)
     C, S = system.newton.linearize(middle, y)
@@ -94,7 +94,7 @@ def enclose(system: System, cells: np.ndarray, y: np.ndarray) -> Enclosure:
     u, width, contraction = _inflate(system, cells, y, C, sweep, z, room)
     values = iv.around(y, iv.above(sweep + u[:, :, 0], 1))
     unique = np.where(iv.is_known(values), iv.around(y, iv.above(sweep + width, 1)), np.nan)
-    return Enclosure(cells, S, values, iv.around(y, u[:, :, 1]), unique, contraction)
+    return EnclosedStates(cells, S, values, iv.around(y, u[:, :, 1]), unique, contraction)
 
 
 def _change(h: np.ndarray, h_middle: np.ndarray, radius: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ def _change(h: np.ndarray, h_middle: np.ndarray, radius: np.ndarray) -> np.ndarr
 
 
 def _inflate(
-    system: System,
+    system: StateEquations,
     cells: np.ndarray,
     y: np.ndarray,
     C: np.ndarray,
@@ -140,7 +140,7 @@ def _inflate(
 
 
 def _residuals_twice(
-    system: System,
+    system: StateEquations,
     cells: np.ndarray,
     values: np.ndarray,
     middle: np.ndarray,
@@ -157,7 +157,9 @@ def _jet(value: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return np.concatenate([value[..., None], slopes], axis=-1)
 
 
-def state_jets(system: System, found: Enclosure, order: int) -> tuple[np.ndarray, np.ndarray]:
+def state_jets(
+    system: StateEquations, found: EnclosedStates, order: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The jets of the states on the cells, and to first order at their midpoints.
 
     By the implicit function theorem, y' = S - h_y⁻¹ (h_y S + h_t). And y'' = -h_y⁻¹ Q, where Q is

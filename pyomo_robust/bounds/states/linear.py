@@ -7,14 +7,14 @@ from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds.closed_forms import polynomials
 from pyomo_robust.bounds.expressions.coordinates import Coordinates
 from pyomo_robust.bounds.expressions.reach import fed_by
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.bounds.states.contraction import Contraction, inverse
 
 MAX_DENSE = 1500  # the largest matrix that is inverted
 MAX_SLOPES = 5_000_000  # states times coordinates
 
 
-def affine_states(equations: Terms, params: int) -> np.ndarray:
+def affine_states(equations: BlockSum, params: int) -> np.ndarray:
     """A mask of the states that no nonlinear equation feeds. The variables are (w, y)."""
     nonlinear = equations.degrees > 1
     if nonlinear.all() or not nonlinear.any():
@@ -23,7 +23,7 @@ def affine_states(equations: Terms, params: int) -> np.ndarray:
     return ~fed_by(nonlinear, rows[variables >= params], variables[variables >= params] - params)
 
 
-def with_states(base: Coordinates, equations: Terms) -> Coordinates | None:
+def with_states(base: Coordinates, equations: BlockSum) -> Coordinates | None:
     """The coordinates (w, y) for affine equations in (w, y); None if they may be singular."""
     from scipy.sparse.linalg import splu
 

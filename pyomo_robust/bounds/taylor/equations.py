@@ -14,7 +14,7 @@ from pyomo_robust.arithmetic.matrices import IntervalMatrix
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.budget import CALL
 from pyomo_robust.bounds.expressions.coordinates import Coordinates
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.bounds.taylor.elements import PIECE, Elements
 from pyomo_robust.bounds.taylor.graph import Graph, graph_of
 
@@ -125,7 +125,7 @@ class Equations:
 
 
 def equations_of(
-    equations: Terms, rows: Terms, coordinates: Coordinates, logarithmic: np.ndarray
+    equations: BlockSum, rows: BlockSum, coordinates: Coordinates, logarithmic: np.ndarray
 ) -> Equations:
     """The terms' variables are the coordinates and then the states. See `graph_of`."""
     known, size = len(coordinates.center), equations.size

@@ -15,8 +15,8 @@ from pyomo_robust.arithmetic import directed
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic.elementary import VALUES
 from pyomo_robust.arithmetic.matrices import IntervalMatrix
-from pyomo_robust.bounds.expressions.blocks import Block, Step
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.blocks import Block, Instruction
+from pyomo_robust.bounds.expressions.terms import BlockSum
 
 MAX_FACTORS = 8  # of a product that is searched for the top of a logarithmic mean
 MAX_WHOLE_POWER = 32  # up to here a power is a chain of products, and may pass through zero
@@ -62,7 +62,7 @@ _Form = dict[Hashable, _Term]
 _Triplets = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
-def graph_of(parts: Sequence[Terms], variables: int, logarithmic: np.ndarray) -> Graph:
+def graph_of(parts: Sequence[BlockSum], variables: int, logarithmic: np.ndarray) -> Graph:
     """The graph whose outputs are those of each of `parts` in turn.
 
     Where the mask `logarithmic` is true, the graph's variable is the logarithm of the terms'.
@@ -170,7 +170,7 @@ class _Builder:
             self.forms[step.result] = self._step(step)
         return self.forms[block.output]
 
-    def _step(self, step: Step) -> _Form:
+    def _step(self, step: Instruction) -> _Form:
         name, forms = step.name, [self.forms[k] for k in step.arguments]
         if name == "add":
             return _sum(forms)
@@ -186,7 +186,7 @@ class _Builder:
             return self._power(step)
         return self._function(name, forms[0])
 
-    def _exponent(self, step: Step) -> np.ndarray | None:
+    def _exponent(self, step: Instruction) -> np.ndarray | None:
         """The exponent of a power or a root, if it is an exact number."""
         p = 0.5 * self.ones if step.name == "sqrt" else _constant(self.forms[step.arguments[1]])
         return p if p is not None and (p[0] == p[1]).all() else None
@@ -229,7 +229,7 @@ class _Builder:
             return self.forms[first.arguments[0]], self.forms[second.arguments[0]]
         return None
 
-    def _fraction(self, step: Step) -> tuple[_Form, _Form] | None:
+    def _fraction(self, step: Instruction) -> tuple[_Form, _Form] | None:
         """a and b, if the step is a / b. Pyomo writes that as (1 / b) a where b is a parameter."""
         forms = [self.forms[node] for node in step.arguments]
         if step.name == "div":
@@ -247,7 +247,7 @@ class _Builder:
             return self._product(top, self._atom("pow", [bottom], -self.ones))
         return self._atom("div", [top, bottom])
 
-    def _power(self, step: Step) -> _Form:
+    def _power(self, step: Instruction) -> _Form:
         base, p = self.forms[step.arguments[0]], self._exponent(step)
         if p is None:
             logarithm = self._function("log", base)

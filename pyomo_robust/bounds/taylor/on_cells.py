@@ -16,7 +16,7 @@ from pyomo_robust.arithmetic.monomials import Space
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds import budget as work
 from pyomo_robust.bounds.cover import simplex
-from pyomo_robust.bounds.cover.boundary import Boundary
+from pyomo_robust.bounds.cover.boundary import RegionConstraints
 from pyomo_robust.bounds.cover.cells import Cells
 from pyomo_robust.bounds.cover.overestimator import taylor_maximum
 from pyomo_robust.bounds.taylor.patch import Patch
@@ -54,7 +54,11 @@ class _Assessment:
 
 
 def maximize(
-    rows: TaylorModel, targets: np.ndarray, patch: Patch, boundary: Boundary, budget: work.Budget
+    rows: TaylorModel,
+    targets: np.ndarray,
+    patch: Patch,
+    boundary: RegionConstraints,
+    budget: work.Budget,
 ) -> Maxima:
     """Show that each model is at most its target, wherever it can be shown."""
     errors, dim, space = rows.error, rows.space.dim, rows.space
@@ -102,7 +106,12 @@ def maximize(
 
 
 def _assess(
-    rows: TaylorModel, cells: Cells, goals: np.ndarray, patch: Patch, boundary: Boundary, level: int
+    rows: TaylorModel,
+    cells: Cells,
+    goals: np.ndarray,
+    patch: Patch,
+    boundary: RegionConstraints,
+    level: int,
 ) -> _Assessment:
     space, own = rows.space, rows.coefficients[cells.rows]
     middle, radius = iv.center_radius(cells.box)
@@ -153,7 +162,7 @@ def _assess(
 
 
 def _relaxed(
-    space: Space, q: np.ndarray, box: np.ndarray, boundary: Boundary
+    space: Space, q: np.ndarray, box: np.ndarray, boundary: RegionConstraints
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The Lagrangian, which is no lower in the region, its best step, and its rounding error."""
     (middle, radius), g = iv.center_radius(box), q[:, space.blocks[1]]
@@ -176,7 +185,11 @@ def _hessians(space: Space, q: np.ndarray) -> np.ndarray:
 
 
 def _best(
-    space: Space, coefficients: np.ndarray, trials: np.ndarray, patch: Patch, boundary: Boundary
+    space: Space,
+    coefficients: np.ndarray,
+    trials: np.ndarray,
+    patch: Patch,
+    boundary: RegionConstraints,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best of several points for each cell, moved into the region, and the value there."""
     tries, count, dim = trials.shape

@@ -8,7 +8,7 @@ from pyomo_robust.arithmetic.monomials import space
 from pyomo_robust.bounds.budget import WORK, Budget, Exhausted
 from pyomo_robust.bounds.claim import Claim, Verdict
 from pyomo_robust.bounds.expressions.reach import nonlinear_operations
-from pyomo_robust.bounds.expressions.terms import Terms
+from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.bounds.states.elimination import Elimination
 from pyomo_robust.bounds.taylor import linearization
 from pyomo_robust.bounds.taylor.elements import operation_work
@@ -48,7 +48,7 @@ def search_of(found: Elimination, rows: np.ndarray, budget: Budget) -> Search:
     claim, coordinates, states = found.claim, found.coordinates, found.claim.states[found.implicit]
     budget.require(0.0)
     h = found.implicit_equations()
-    F = Terms.of(claim.rows.select(rows), claim.values, found.variables)
+    F = BlockSum.of(claim.rows.select(rows), claim.values, found.variables)
     values, logarithmic = claim.values[states], np.zeros(len(states), dtype=bool)
     equations = equations_of(h, F, coordinates, logarithmic)
     logarithmic[equations.kept] = _spanning_decades(

@@ -16,7 +16,7 @@ from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import FUNCTIONS, Group, Program, Tape
 from pyomo_robust.solver.finite.program import FiniteProgram, rounded_inward
 from pyomo_robust.solver.finite.shapes import shapes
-from pyomo_robust.solver.integer.linear import Form, LinearProgram, total
+from pyomo_robust.solver.integer.linear import Form, MixedIntegerProgram, total
 
 MOST_DIGITS = 10  # binary ones, of a factor
 MOST_VALUES = 32  # of a function's argument
@@ -37,7 +37,7 @@ class _Curve:
 class Envelopes:
     """Adds to a linear program whose first columns are the variables of the nonlinear one."""
 
-    def __init__(self, program: FiniteProgram, linear: LinearProgram) -> None:
+    def __init__(self, program: FiniteProgram, linear: MixedIntegerProgram) -> None:
         self.linear, self.curves = linear, list[_Curve]()
         self._whole = _whole_columns(program)
         for k in self._whole:

@@ -53,7 +53,7 @@ class Proposal:
 
 
 @dataclass
-class LinearProgram:
+class MixedIntegerProgram:
     """Each of the `rows` is ≤ 0."""
 
     lower: list[float] = field(default_factory=list)

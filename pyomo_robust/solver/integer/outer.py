@@ -11,7 +11,7 @@ from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.solver.finite.ipopt import Local
 from pyomo_robust.solver.integer.choices import Choices
 from pyomo_robust.solver.integer.envelopes import Envelopes
-from pyomo_robust.solver.integer.linear import Form, LinearProgram, total
+from pyomo_robust.solver.integer.linear import Form, MixedIntegerProgram, total
 
 PATIENCE = 12  # choices in a row that are no better, after which a nonconvex model's is given up
 MOST_REPEATS = 10  # of choices already tried, which rounding can bring back
@@ -38,7 +38,7 @@ class Master:
 
     def __init__(self, choices: Choices, lessons: list[Lesson], is_guide: bool) -> None:
         self.choices, self.program, self.is_guide = choices, choices.program, is_guide
-        self.linear, self.penalties = LinearProgram(), list[Form]()
+        self.linear, self.penalties = MixedIntegerProgram(), list[Form]()
         program = self.program
         for column in zip(
             *(each.tolist() for each in (*choices.implied_box(), program.is_integer))

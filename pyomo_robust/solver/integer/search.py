@@ -32,7 +32,7 @@ Events = Generator[Iteration | str, None, None]
 def search_integers(formulation: Formulation, options: Options, clock: Clock) -> Route:
     """The best design that the search finds. The message says whether it is the global optimum."""
     designs = Designs(formulation, options, clock)
-    search = _Search(Choices(designs))
+    search = _IntegerSearch(Choices(designs))
     try:
         yield from search.begin()
         yield from search.complete()
@@ -49,10 +49,10 @@ def search_integers(formulation: Formulation, options: Options, clock: Clock) ->
 
 def first_designs(designs: Designs) -> Events:
     """Only the quick part of the search, for a global solver to go on from."""
-    yield from _Search(Choices(designs)).begin(is_brief=True)
+    yield from _IntegerSearch(Choices(designs)).begin(is_brief=True)
 
 
-class _Search:
+class _IntegerSearch:
     """`is_exhausted`: no choice is left open. `is_exact`: and that rests on convexity alone."""
 
     def __init__(self, choices: Choices) -> None:

@@ -11,7 +11,7 @@ from pyomo_robust.evaluation.walker import Walker
 from pyomo_robust.geometry.inequalities import ConvexRows, Operator
 from pyomo_robust.geometry.region import Convex, Piece, Region
 from pyomo_robust.numerics.programs import Infeasible
-from pyomo_robust.sets.parameters import Parameter
+from pyomo_robust.sets.reading.parameters import Parameter
 
 # Relative to the terms that it came from, a number this small is rounding.
 NOISE = 1e-13

@@ -14,10 +14,10 @@ from pyomo_robust.geometry.region import Norm, Piece, Region
 from pyomo_robust.geometry.search import spread
 from pyomo_robust.geometry.simple import center_and_half, columns, point_region
 from pyomo_robust.numerics.programs import Infeasible
-from pyomo_robust.sets import bounding, interior
-from pyomo_robust.sets.parameters import Parameters
-from pyomo_robust.sets.system import NormRow, SetSystem, compiled, lifted
-from pyomo_robust.sets.zoom import zoomed
+from pyomo_robust.sets.reading.parameters import Parameters
+from pyomo_robust.sets.reducing import bounding, interior
+from pyomo_robust.sets.reducing.system import NormRow, SetSystem, compiled, lifted
+from pyomo_robust.sets.reducing.zoom import zoomed
 from pyomo_robust.status import time_left
 
 # Past these dimensions a finite bound is not worth two solves to tighten.
@@ -46,7 +46,7 @@ def pieces_of(systems: list[SetSystem], params: Parameters) -> tuple[Piece, ...]
             ) from None
         except interior.NotConvexSet as error:
             raise not_convex(error.args[0], params) from None
-        except interior.UndefinedRow as error:
+        except interior.UndefinedConstraint as error:
             raise params.error(
                 f"{_shown(error.args[0])} is undefined where the set was searched. Add "
                 "constraints that keep it defined, and put the nominal point in the set"

@@ -13,7 +13,8 @@ from pyomo.core.base.var import Var, VarData
 from pyomo.dae import ContinuousSet
 
 from pyomo_robust.errors import RobustModelError, names
-from pyomo_robust.sets import limits, slices
+from pyomo_robust.sets import limits
+from pyomo_robust.sets.reading import slices
 
 logger = logging.getLogger("pyomo.robust")
 

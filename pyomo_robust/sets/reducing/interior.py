@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_robust.geometry import barrier
 from pyomo_robust.numerics.programs import Infeasible, LinearProgram
-from pyomo_robust.sets.system import SetSystem
+from pyomo_robust.sets.reducing.system import SetSystem
 
 # A set that is thinner than this share of its extent is flat.
 FLAT = 1e-10
@@ -20,7 +20,7 @@ class NotConvexSet(Exception):
     """One of the constraints in the argument is not convex."""
 
 
-class UndefinedRow(Exception):
+class UndefinedConstraint(Exception):
     """One of the constraints in the argument has no value where the search needs one."""
 
 
@@ -72,7 +72,7 @@ def find(system: SetSystem, guess: np.ndarray, tol: float) -> np.ndarray | SetSy
         defined = np.isfinite(values).all() and np.isfinite(all_rows.jacobian(start)).all()
         if defined and (values[:linear] < -FLAT / 2).all():
             return _in_curved(system, all_rows, linear, start, tol)
-    raise UndefinedRow(system.constraints)
+    raise UndefinedConstraint(system.constraints)
 
 
 def check_convex(system: SetSystem, points: np.ndarray) -> None:

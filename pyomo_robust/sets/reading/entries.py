@@ -15,8 +15,8 @@ from pyomo.core.expr.visitor import (
     replace_expressions,
 )
 
-from pyomo_robust.sets.parameters import NotReady, Parameter, Parameters
-from pyomo_robust.sets.sheets import is_missing
+from pyomo_robust.sets.reading.parameters import NotReady, Parameter, Parameters
+from pyomo_robust.sets.reading.sheets import is_missing
 
 Entry: TypeAlias = float | NumericValue
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Hashable, Iterator, Sequence
 from numbers import Real
 
-from pyomo_robust.sets.parameters import Parameter, Parameters
+from pyomo_robust.sets.reading.parameters import Parameter, Parameters
 
 Labels = Sequence[object]
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from pyomo_robust.geometry import barrier
 from pyomo_robust.numerics.programs import Infeasible, LinearProgram
-from pyomo_robust.sets import interior
-from pyomo_robust.sets.system import NOISE, SetSystem, lifted
+from pyomo_robust.sets.reducing import interior
+from pyomo_robust.sets.reducing.system import NOISE, SetSystem, lifted
 
 EPS = np.finfo(float).eps
 # A bound that would move by less than this share of the width is left as the user wrote it.
@@ -63,7 +63,7 @@ def by_barrier(system: SetSystem, which: np.ndarray, inside: np.ndarray) -> SetS
             if abs(best[k]) > interior.FAR / 1e3:
                 raise Unbounded(system.matrix[:, k] != 0)
             if np.isinf(gap) or _stalled(rows, start, best):
-                raise interior.UndefinedRow(system.constraints)
+                raise interior.UndefinedConstraint(system.constraints)
             end[k] = best[k] + sign * gap
     return _narrowed(system, low, high)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_robust.sets.labels import (
+from pyomo_robust.sets.reading.labels import (
     Labels,
     counts_from,
     folded,
@@ -14,7 +14,7 @@ from pyomo_robust.sets.labels import (
     quoted,
     shown,
 )
-from pyomo_robust.sets.parameters import Parameters
+from pyomo_robust.sets.reading.parameters import Parameters
 
 _SEPARATORS = ";\t|, "
 _TOTALS = {("total",), ("totals",), ("sum",), ("grandtotal",)}

@@ -12,10 +12,10 @@ from pyomo_robust.evaluation.degree import degrees_in_all
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.evaluation.walker import Unsupported
 from pyomo_robust.geometry.inequalities import ConvexRows
-from pyomo_robust.sets.entries import frozen
-from pyomo_robust.sets.parameters import NotReady, Parameters
-from pyomo_robust.sets.reduction import not_convex
-from pyomo_robust.sets.system import NormRow, SetSystem, compiled, free
+from pyomo_robust.sets.reading.entries import frozen
+from pyomo_robust.sets.reading.parameters import NotReady, Parameters
+from pyomo_robust.sets.reducing.reduction import not_convex
+from pyomo_robust.sets.reducing.system import NormRow, SetSystem, compiled, free
 
 # A number, or any node of a Pyomo expression. They have no common class.
 Node: TypeAlias = Any

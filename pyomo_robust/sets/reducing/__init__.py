@@ -1,0 +1,1 @@
+"""Turn the constraints of a set into a bounded region with an interior."""
