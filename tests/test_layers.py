@@ -10,8 +10,8 @@ ROOT = Path(pyomo_robust.__file__).parent
 LAYERS = """
     errors status limits tables wording names numerics parallel evaluation subsolvers
     arithmetic geometry bounds
-    sets modeling formulation lower counterpart transforms scbp solver analysis plots examples
-    plugins __init__
+    sets modeling formulation families lower search counterpart transforms scbp solver
+    analysis plots examples plugins __init__
 """.split()
 # These only keep the import paths of version 0.1.0 alive. Nothing in the package imports them.
 OLD_PATHS = {"analysis.report", "modeling.robustify", "scbp.plugin"}

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.formulation.checks import logger, warn_of_unmarked
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.lower.curvature import IntervalLambdas, too_small
-from pyomo_robust.lower.problem import Problem
-from pyomo_robust.lower.survey import Survey
-from pyomo_robust.lower.unread import warn_of_missing_states
 from pyomo_robust.numerics.context import numerics
 from pyomo_robust.parallel import Pool
+from pyomo_robust.search.lambdas import IntervalLambdas, too_small
+from pyomo_robust.search.unread import warn_of_missing_states
+from pyomo_robust.search.verification import Verification
 from pyomo_robust.solver.disjunctions.logic import formulate_as_chosen
 from pyomo_robust.solver.options import checked
 from pyomo_robust.solver.report import RobustResults
@@ -47,18 +47,20 @@ def analyze(
             centers = IntervalLambdas(problem).set(
                 [problem.anchor(f, problem.values) for f in families]
             )
-            surveys = [Survey(problem, center, [], options.feasibility_tol) for center in centers]
-            for survey in surveys:
-                survey.run(pool, options.guarantee)
-                if message := too_small(survey):
-                    survey.trusts_lambda = False
+            verifications = [
+                Verification(problem, center, [], options.feasibility_tol) for center in centers
+            ]
+            for verification in verifications:
+                verification.run(pool, options.guarantee)
+                if message := too_small(verification):
+                    verification.trusts_lambda = False
                     logger.warning(message)
-            warn_of_missing_states(surveys)
+            warn_of_missing_states(verifications)
     except EvaluationError as error:
         raise RobustModelError(
             f"At these decisions, {problem.explain(error)}. Shrink the set, or change the design."
         ) from None
-    return RobustResults(surveys)
+    return RobustResults(verifications)
 
 
 def as_it_stands(formulation: Formulation, seed: int = 0, plain: bool = True) -> Problem:

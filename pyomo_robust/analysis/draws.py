@@ -9,11 +9,11 @@ import numpy as np
 from pyomo_robust import geometry
 from pyomo_robust.errors import EvaluationError, RobustModelError
 from pyomo_robust.evaluation.system import Point
+from pyomo_robust.families.domain import Domain
+from pyomo_robust.families.family import Family
+from pyomo_robust.families.problem import Problem
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.lower.domain import Domain
-from pyomo_robust.lower.family import Family
-from pyomo_robust.lower.implicit import Site
-from pyomo_robust.lower.problem import Problem
 from pyomo_robust.solver.disjunctions.logic import formulate_as_chosen
 
 
@@ -47,9 +47,9 @@ def draw(domains: Sequence[Domain], count: int, rng: np.random.Generator) -> np.
     return points
 
 
-def origin(problem: Problem, family: Family) -> Site:
+def origin(problem: Problem, family: Family) -> Realization:
     """The family at the middle of its set, or at the nominal point if the states fail there."""
     try:
         return problem.anchor(family, problem.values)
     except EvaluationError:
-        return Site(family, Point(family.system, problem.values))
+        return Realization(family, Point(family.system, problem.values))

@@ -13,11 +13,11 @@ from pyomo_robust.analysis.progress import check_executor, mapped
 from pyomo_robust.analysis.validation import Sampled, Validation
 from pyomo_robust.errors import EvaluationError, RobustModelError
 from pyomo_robust.evaluation.system import Point
+from pyomo_robust.families.family import Family
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.formulation.checks import logger, warn_of_unmarked
-from pyomo_robust.lower.family import Family
-from pyomo_robust.lower.implicit import Site
-from pyomo_robust.lower.survey import row_tolerance
 from pyomo_robust.numerics.context import numerics
+from pyomo_robust.search.verification import row_tolerance
 
 MOST_NUMBERS = 200_000_000  # samples, times the rows and parameters that are kept for each
 TASK_WORK = 10_000_000  # operations in one batch
@@ -58,14 +58,17 @@ def validate(
     families = [family for family in problem.families if not family.is_nominal]
     _check_size(model, families, samples)
     with numerics():
-        sites = [origin(problem, family) for family in families]
+        realizations = [origin(problem, family) for family in families]
         points = [draw(family.domains, samples, rng) for family in families]
-        tasks = [(site.point, _batches(site.point, own)) for site, own in zip(sites, points)]
+        tasks = [
+            (realization.point, _batches(realization.point, own))
+            for realization, own in zip(realizations, points)
+        ]
         outputs = map(np.vstack, mapped(_evaluate, tasks, executor, progress, "validate"))
         parts = []
-        for family, site, own, F in zip(families, sites, points, outputs):
+        for family, realization, own, F in zip(families, realizations, points, outputs):
             rows = [formulation.rows[k] for k in family.rows]
-            parts.append(Sampled(rows, own, F, _tolerances(site, own, F, feasibility_tol)))
+            parts.append(Sampled(rows, own, F, _tolerances(realization, own, F, feasibility_tol)))
     report = Validation(parts, int(samples), formulation.sense)
     if report.failures:
         logger.warning(report.failure_message())
@@ -103,12 +106,14 @@ def _evaluate(start: Point, points: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(F), F, np.nan)
 
 
-def _tolerances(site: Site, points: np.ndarray, F: np.ndarray, tolerance: float) -> np.ndarray:
+def _tolerances(
+    realization: Realization, points: np.ndarray, F: np.ndarray, tolerance: float
+) -> np.ndarray:
     """As in the solver, a row whose terms are all tiny has a tolerance to match."""
     size = np.fmax.reduce(np.abs(F))
     if ((F > 0) & (F <= tolerance)).any():
-        sites = [site]
+        realizations = [realization]
         with suppress(EvaluationError):  # in the middle of the set, all terms may vanish
-            sites.append(site.moved(site.x, points[0]))
-        size = size + sum(each.sizes + each.behind for each in sites)
+            realizations.append(realization.moved(realization.x, points[0]))
+        size = size + sum(each.sizes + each.behind for each in realizations)
     return np.fmin(row_tolerance(tolerance, size), tolerance)

@@ -1,1 +1,1 @@
-"""The lower level: worst cases at fixed decisions, and how to find them."""
+"""The lower level: cases, which follow the local maximisers of H as the decisions move."""

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_robust.lower.domain import Domain
+from pyomo_robust.families.domain import Domain
+from pyomo_robust.families.family import Family, Undefined
+from pyomo_robust.families.overestimator import gap
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.explicit import Explicit
-from pyomo_robust.lower.family import Family, Undefined
-from pyomo_robust.lower.implicit import Implicit, Site, reach
-from pyomo_robust.lower.overestimator import gap
+from pyomo_robust.lower.implicit import Implicit, reach
 from pyomo_robust.lower.qp import LowerQP, LowerStep, lower_qp
 from pyomo_robust.numerics.triplets import Triplets, runs, sums
 
@@ -163,7 +164,7 @@ class Cases:
     def values(self, k: int) -> np.ndarray:
         """The value vector at case k, with the family's states."""
         if isinstance(self.at, Implicit):
-            return self.at.sites[k].point.values
+            return self.at.realizations[k].point.values
         values = self.at.values.copy()
         values[self.family.params] = self.domain.params(self.at.piece[[k]], self.t[[k]])[0]
         return values
@@ -188,15 +189,15 @@ def _new(at: Evaluated) -> Cases:
 
 
 def cases_at(
-    origin: Site,
+    origin: Realization,
     domain: Domain,
     local: np.ndarray,
     piece: np.ndarray,
     t: np.ndarray,
     strict: bool = False,
-    known: Iterable[Site] = (),
+    known: Iterable[Realization] = (),
 ) -> Cases:
-    """New cases at the decisions of a site, from which any states are followed."""
+    """New cases at the decisions of a realization, from which any states are followed."""
     family, values = origin.family, origin.point.values
     if not family.system.states:
         return _new(Explicit(family, domain, local, values, piece, t))
@@ -216,8 +217,11 @@ def highest(batches: Iterable[Cases], family: Family) -> np.ndarray:
     return top
 
 
-def sites_of(batches: Iterable[Cases]) -> list[Site]:
-    """The distinct sites of some cases with states."""
+def realizations_of(batches: Iterable[Cases]) -> list[Realization]:
+    """The distinct realizations of some cases with states."""
     return [
-        site for cases in batches if isinstance(cases.at, Implicit) for site in cases.at.members
+        realization
+        for cases in batches
+        if isinstance(cases.at, Implicit)
+        for realization in cases.at.members
     ]

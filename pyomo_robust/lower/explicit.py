@@ -5,19 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_robust.evaluation.functions import Functions
-from pyomo_robust.lower.copies import with_copies
-from pyomo_robust.lower.domain import Domain
-from pyomo_robust.lower.family import Family
+from pyomo_robust.families.copies import with_copies
+from pyomo_robust.families.domain import Domain
+from pyomo_robust.families.family import Family
+from pyomo_robust.families.realization import term_sizes
 from pyomo_robust.numerics.triplets import Triplets, positions, runs, sums
 
 LAYOUTS_KEPT = 12
-MOST_PARAM_SHARE = 1e3  # a root's slope at the edge of a set says nothing of its size
-
-
-def term_sizes(H: np.ndarray, of_params: np.ndarray, of_others: np.ndarray) -> np.ndarray:
-    """The size of the terms in each row, from the sums of |slope · value| over its inputs."""
-    rest = np.abs(H) + of_others
-    return rest + np.minimum(of_params, MOST_PARAM_SHARE * rest)
 
 
 class _Layout:

@@ -1,141 +1,51 @@
 """Rows that read states. Each distinct point costs one solve, which all rows there share."""
 
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
-from pyomo_robust.errors import EvaluationError
-from pyomo_robust.evaluation.system import Point
-from pyomo_robust.lower.domain import Domain
-from pyomo_robust.lower.explicit import term_sizes
-from pyomo_robust.lower.family import Family, Undefined
+from pyomo_robust.families.domain import Domain
+from pyomo_robust.families.family import Family, Undefined
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.numerics.triplets import Triplets, sums
-from pyomo_robust.status import time_left
 
 AFFORDABLE = 3e7  # operations, for the Hessians of all the cases that sit at a vertex
 
 
-class Site:
-    """All rows of a family at one point, with solved states, and what is worked out there."""
-
-    def __init__(self, family: Family, point: Point) -> None:
-        self.family, self.point = family, point
-        self.x, self.params = point.values[family.x_slots], point.values[family.params]
-        self._hessians: dict[int, np.ndarray] = {}
-
-    def moved(self, x: np.ndarray, params: np.ndarray) -> "Site":
-        """Another site, with the states followed from this one. Raises `Undefined`."""
-        if np.array_equal(x, self.x) and np.array_equal(params, self.params):
-            return self
-        time_left()
-        try:
-            return Site(self.family, self.point.moved(np.concatenate([x, params])))
-        except EvaluationError as error:
-            family, values = self.family, self.point.values.copy()
-            values[family.x_slots] = x
-            assert family.level  # rows with states are never folded
-            where = family.levels.users_params(family.level, values, params)
-            raise Undefined(family.rows[0], where, error, in_states=True) from None
-
-    def middle(self, domain: Domain, piece: int = 0) -> "Site":
-        """The site well inside a domain, or at one of its single points."""
-        return self.moved(self.x, domain.params(np.array([piece]), domain.middle()[1])[0])
-
-    def inputs(self, params: np.ndarray) -> np.ndarray:
-        """Rows of the system's inputs, for rows of parameter values."""
-        return np.hstack([np.broadcast_to(self.x, (len(params), len(self.x))), params])
-
-    def sample(
-        self, params: np.ndarray, tolerance: float = 1e-9, glancing: bool = False
-    ) -> np.ndarray:
-        """The rows' values at each row of parameter values; NaN where there is none."""
-        look = self.point.glance if glancing else self.point.sample
-        return look(self.inputs(params), tolerance)
-
-    @cached_property
-    def gradient(self) -> np.ndarray:
-        """Of all rows, in the decisions and the parameters; NaN if the equations are singular."""
-        time_left()
-        try:
-            return self.point.gradient
-        except EvaluationError:
-            return np.full((len(self.point.F), len(self.point.system.inputs)), np.nan)
-
-    def hessian(self, local: int) -> np.ndarray:
-        """Of one row, in the decisions and the parameters."""
-        if local not in self._hessians:
-            self._hessians[local] = self._weighted((np.arange(len(self.point.F)) == local) * 1.0)
-        return self._hessians[local]
-
-    def weighted_hessian(self, weights: np.ndarray) -> np.ndarray:
-        used = np.flatnonzero(weights).tolist()
-        if all(local in self._hessians for local in used):
-            return np.asarray(sum(weights[local] * self._hessians[local] for local in used))
-        return self._weighted(weights)
-
-    def _weighted(self, weights: np.ndarray) -> np.ndarray:
-        time_left()
-        hessian = self.point.hessian(weights)
-        return np.where(np.isfinite(hessian), hessian, 0.0)
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        """The size of the terms in each row."""
-        point, system = self.point, self.point.system
-        terms = np.abs(point.F_entries * point.values[system.read])
-        terms[~np.isfinite(terms)] = 0.0
-        is_param = np.zeros(system.size, dtype=bool)
-        is_param[self.family.params] = True
-        shares = (terms * mask[system.read] for mask in (is_param, ~is_param))
-        return term_sizes(point.F, *(sums(system.rows, each, len(point.F)) for each in shares))
-
-    @cached_property
-    def behind(self) -> np.ndarray:
-        """How far each row moves if the equations are off by the size of their terms."""
-        point, system = self.point, self.point.system
-        if not system.states:
-            return np.zeros(len(point.F))
-        terms = point.equation_terms
-        # Errors of one sign may cancel, so a second pattern of signs is tried too.
-        signs = np.sign(np.sin(1.0 + np.arange(len(terms)) ** 2))
-        moves = np.zeros(system.size)
-        with suppress(EvaluationError):
-            errors = point.lu.solve(np.column_stack([terms, signs * terms]))
-            moves[system.state_slots] = np.abs(errors).max(axis=1)
-        sizes = np.abs(point.F_entries) * moves[system.read]
-        return sums(system.rows, np.where(np.isfinite(sizes), sizes, 0.0), len(point.F))
-
-
 class Implicit:
-    """Row `local[k]` at the point `piece[k]`, `t[k]`, whose states are in `sites[k]`."""
+    """Row `local[k]` at the point `piece[k]`, `t[k]`, whose states are in `realizations[k]`."""
 
     def __init__(
         self,
         family: Family,
         domain: Domain,
         local: np.ndarray,
-        sites: list[Site],
+        realizations: list[Realization],
         piece: np.ndarray,
         t: np.ndarray,
     ) -> None:
-        self.family, self.domain, self.local, self.sites = family, domain, local, sites
+        self.family, self.domain, self.local, self.realizations = (
+            family,
+            domain,
+            local,
+            realizations,
+        )
         self.piece, self.t = piece, t
-        self.values = sites[0].point.values
+        self.values = realizations[0].point.values
         self.x = self.values[family.x_slots]
-        members: dict[Site, list[int]] = {}
-        for k, site in enumerate(sites):
-            members.setdefault(site, []).append(k)
-        self.members = {site: np.array(own) for site, own in members.items()}
-        self.H = self._gathered(lambda site: site.point.F)
+        members: dict[Realization, list[int]] = {}
+        for k, realization in enumerate(realizations):
+            members.setdefault(realization, []).append(k)
+        self.members = {realization: np.array(own) for realization, own in members.items()}
+        self.H = self._gathered(lambda realization: realization.point.F)
 
     def _gathered(
-        self, of_site: Callable[[Site], np.ndarray], width: tuple[int, ...] = ()
+        self, of_realization: Callable[[Realization], np.ndarray], width: tuple[int, ...] = ()
     ) -> np.ndarray:
         result = np.empty((len(self.local), *width))
-        for site, own in self.members.items():
-            result[own] = of_site(site)[self.local[own]]
+        for realization, own in self.members.items():
+            result[own] = of_realization(realization)[self.local[own]]
         return result
 
     def moved(self, x: np.ndarray, t: np.ndarray, strict: bool = False) -> "Implicit":
@@ -145,7 +55,7 @@ class Implicit:
         """
         known = self.members if np.array_equal(x, self.x) else ()
         return reach(
-            self.family, self.domain, self.local, self.sites, x, self.piece, t, strict, known
+            self.family, self.domain, self.local, self.realizations, x, self.piece, t, strict, known
         )
 
     def mixed(self, other: "Implicit", mask: np.ndarray) -> "Implicit":
@@ -156,26 +66,28 @@ class Implicit:
         """Some of the cases that this and the others have in turn."""
         parts = zip(*((each.local, each.piece, each.t) for each in (self, *others)))
         local, piece, t = (np.concatenate(part)[index] for part in parts)
-        sites = [site for each in (self, *others) for site in each.sites]
-        return Implicit(self.family, self.domain, local, [sites[k] for k in index], piece, t)
+        realizations = [
+            realization for each in (self, *others) for realization in each.realizations
+        ]
+        return Implicit(self.family, self.domain, local, [realizations[k] for k in index], piece, t)
 
     @cached_property
     def gradient(self) -> tuple[Triplets, np.ndarray]:
         """H_x and H_t, with one row for each case."""
         n, inputs = len(self.x), self.family.system.inputs
-        slopes = self._gathered(lambda site: site.gradient, inputs.shape)
+        slopes = self._gathered(lambda realization: realization.gradient, inputs.shape)
         H_t = slopes[:, n:] @ self.domain.R if self.domain.dim else self.t
         return Triplets.of(slopes[:, :n]), H_t
 
     @cached_property
     def size(self) -> np.ndarray:
         """The size of the terms in each H."""
-        return self._gathered(lambda site: site.sizes)
+        return self._gathered(lambda realization: realization.sizes)
 
     @cached_property
     def magnitude(self) -> np.ndarray:
         """`size`, and that of the terms behind the states. It sets the rounding error of H."""
-        return self.size + self._gathered(lambda site: site.behind)
+        return self.size + self._gathered(lambda realization: realization.behind)
 
     def curvature(self, wanted: np.ndarray, thrifty: bool = True) -> tuple[Triplets, Triplets]:
         """L_tx and H_tt of the cases in a mask. Case k has the rows from k · dim on.
@@ -192,24 +104,29 @@ class Implicit:
         tx, tt = [], []
         wanted = wanted & np.isfinite(self.gradient[1]).all(axis=1)
         for k in np.flatnonzero(wanted).tolist():
-            block = R.T @ self.sites[k].hessian(int(self.local[k]))[n:]
+            block = R.T @ self.realizations[k].hessian(int(self.local[k]))[n:]
             tx.append((k * dim, 0, Triplets.of(block[:, :n])))
             tt.append((k * dim, k * dim, Triplets.of(block[:, n:] @ R)))
         return Triplets.placed(tx, (self.t.size, n)), Triplets.placed(tt, (self.t.size,) * 2)
 
-    def _by_site(self, weights: np.ndarray) -> list[tuple[Site, np.ndarray]]:
+    def _by_realization(self, weights: np.ndarray) -> list[tuple[Realization, np.ndarray]]:
         rows, members = len(self.family.rows), self.members.items()
         return [(s, sums(self.local[k], weights[k], rows)) for s, k in members if weights[k].any()]
 
     def hessian(self, weights: np.ndarray) -> Triplets:
-        """Σ weight · L_xx. The cases at one site share one adjoint."""
+        """Σ weight · L_xx. The cases at one realization share one adjoint."""
         n = len(self.x)
-        blocks = (site.weighted_hessian(own)[:n, :n] for site, own in self._by_site(weights))
+        blocks = (
+            realization.weighted_hessian(own)[:n, :n]
+            for realization, own in self._by_realization(weights)
+        )
         return Triplets.of(sum(blocks, np.zeros((n, n))))
 
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
-        """The multipliers of the states' equations, summed over the sites."""
-        adjoints = (site.point.adjoint(own) for site, own in self._by_site(weights))
+        """The multipliers of the states' equations, summed over the realizations."""
+        adjoints = (
+            realization.point.adjoint(own) for realization, own in self._by_realization(weights)
+        )
         return sum(adjoints, np.zeros(len(self.family.system.state_slots)))
 
 
@@ -217,17 +134,17 @@ def reach(
     family: Family,
     domain: Domain,
     local: np.ndarray,
-    starts: list[Site],
+    starts: list[Realization],
     x: np.ndarray,
     piece: np.ndarray,
     t: np.ndarray,
     strict: bool,
-    known: Iterable[Site] = (),
+    known: Iterable[Realization] = (),
 ) -> Implicit:
-    """Some rows at these points. The states come from a known site, or else from a start."""
-    found = {site.params.tobytes(): site for site in known}
+    """Some rows at these points. The states come from a known realization, or else from a start."""
+    found = {realization.params.tobytes(): realization for realization in known}
     failed: set[bytes] = set()
-    W, sites = domain.params(piece, t), []
+    W, realizations = domain.params(piece, t), []
     keys = [w.tobytes() for w in W]
     for w, key, start in zip(W, keys, starts):
         if key not in found and key not in failed:
@@ -237,8 +154,8 @@ def reach(
                 if strict:
                     raise
                 failed.add(key)
-        sites.append(found.get(key, start))
-    result = Implicit(family, domain, local, sites, piece, t)
+        realizations.append(found.get(key, start))
+    result = Implicit(family, domain, local, realizations, piece, t)
     if failed:
         result.H[[key in failed for key in keys]] = np.nan
     return result

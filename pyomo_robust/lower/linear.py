@@ -5,63 +5,65 @@ from collections.abc import Iterable
 import numpy as np
 
 from pyomo_robust import geometry
+from pyomo_robust.families.domain import Domain
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import Cases, cases_at
-from pyomo_robust.lower.domain import Domain
-from pyomo_robust.lower.implicit import Site
 
 
 class Linearised:
-    """The rows to first order about a site. `worst` has each one's largest value in the set."""
+    """The rows to first order about a realization. `worst` has each one's top in the set."""
 
-    def __init__(self, site: Site) -> None:
-        self.site, self.domains = site, site.family.domains
+    def __init__(self, realization: Realization) -> None:
+        self.realization, self.domains = realization, realization.family.domains
         worst, self._pieces, self._slopes = zip(*map(self._in, self.domains))
         self._domain = np.argmax(np.nan_to_num(worst, nan=-np.inf), axis=0)
         self.worst = np.max(worst, axis=0)
 
     def _in(self, domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each row: its worst value in a domain, the piece of that, and its slopes in t."""
-        site, count = self.site, len(self.site.family.rows)
+        realization, count = self.realization, len(self.realization.family.rows)
         slopes = np.zeros((count, 0))
         if domain.is_nominal:
-            centers = site.point.F[:, None]
-        elif site.family.system.states:
-            F_w = np.nan_to_num(site.gradient[:, len(site.x) :], posinf=0.0, neginf=0.0)
-            centers = site.point.F[:, None] + F_w @ (domain.centers - site.params).T
+            centers = realization.point.F[:, None]
+        elif realization.family.system.states:
+            F_w = np.nan_to_num(
+                realization.gradient[:, len(realization.x) :], posinf=0.0, neginf=0.0
+            )
+            centers = realization.point.F[:, None] + F_w @ (domain.centers - realization.params).T
             slopes = F_w @ domain.R if domain.dim else slopes
         elif domain.dim:
-            middle = cases_at(site, domain, np.arange(count), *domain.middle(count))
+            middle = cases_at(realization, domain, np.arange(count), *domain.middle(count))
             slopes = np.nan_to_num(middle.gradient[1], posinf=0.0, neginf=0.0)
             centers = (middle.H - slopes @ domain.region.inside)[:, None]
         else:
-            centers = site.sample(domain.centers).T
+            centers = realization.sample(domain.centers).T
         rise = geometry.support_bound(domain.given, slopes[:, : domain.dim]) if domain.dim else 0.0
         return centers.max(axis=1) + rise, centers.argmax(axis=1), slopes
 
     def cases(
-        self, local: np.ndarray, most: float = np.inf, known: Iterable[Site] = ()
+        self, local: np.ndarray, most: float = np.inf, known: Iterable[Realization] = ()
     ) -> list[Cases]:
         """A case for each of these rows where it is worst: at t = ∇F / ‖∇F‖ on a ball.
 
         New states are solved at no more than `most` points, for the first rows that need them.
         """
-        found, known = [], [self.site, *known]
+        found, known = [], [self.realization, *known]
         for k, domain in enumerate(self.domains):
             own = local[self._domain[local] == k]
             if not len(own):
                 continue
             piece, t = self._pieces[k][own], domain.farthest(self._slopes[k][own])
-            if len(own) > most and self.site.family.system.states:
+            if len(own) > most and self.realization.family.system.states:
                 keep = _at_few_points(domain.params(piece, t), most, known)
                 own, piece, t = own[keep], piece[keep], t[keep]
             if len(own):
-                found.append(cases_at(self.site, domain, own, piece, t, known=known))
+                found.append(cases_at(self.realization, domain, own, piece, t, known=known))
         return found
 
 
-def _at_few_points(params: np.ndarray, most: float, known: list[Site]) -> np.ndarray:
+def _at_few_points(params: np.ndarray, most: float, known: list[Realization]) -> np.ndarray:
     """A mask of the rows of `params` that are known, or among the first few that are not."""
-    free, keep = {site.params.tobytes() for site in known}, []
+    free, keep = {realization.params.tobytes() for realization in known}, []
     most += len(free)
     for key in (w.tobytes() for w in params):
         if len(free) < most:

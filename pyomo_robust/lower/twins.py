@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_robust.families.domain import Domain
 from pyomo_robust.lower.cases import Cases
-from pyomo_robust.lower.domain import Domain
 from pyomo_robust.numerics.triplets import sums
 
 # Distances in unit coordinates.

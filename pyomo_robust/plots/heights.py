@@ -9,15 +9,15 @@ from pyomo.core.expr import value
 from pyomo_robust.analysis.analyze import as_it_stands
 from pyomo_robust.analysis.draws import formulate_uncertain, origin
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
+from pyomo_robust.families.domain import Domain
+from pyomo_robust.families.family import Family
+from pyomo_robust.families.overestimator import gap
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.formulation.problem import Row
 from pyomo_robust.lower.cases import cases_at
-from pyomo_robust.lower.curvature import curvature_bounds, needed_at
-from pyomo_robust.lower.domain import Domain
-from pyomo_robust.lower.family import Family
-from pyomo_robust.lower.overestimator import gap
-from pyomo_robust.lower.problem import Problem
 from pyomo_robust.modeling.marked import check_lambda_bar
 from pyomo_robust.plots.mesh import mesh
+from pyomo_robust.search.lambdas import curvature_bounds, needed_at
 from pyomo_robust.sets.reading import parameters
 
 MOST_PIECES = 20
@@ -157,14 +157,14 @@ def _on_mesh(
 def _curvature(problem: Problem, family: Family, local: int, row: Row) -> tuple[float, bool]:
     """The λ̄ that interval arithmetic proves, or else the largest that a few points need."""
     try:
-        site = problem.anchor(family, problem.values)
-        proved = float(curvature_bounds(problem, site, np.array([local]))[0])
+        realization = problem.anchor(family, problem.values)
+        proved = float(curvature_bounds(problem, realization, np.array([local]))[0])
         if np.isfinite(proved):
             return proved, False
         needed = 0.0
         for domain in family.domains:
             piece, t = domain.sample(PROBES, problem.seed)
-            probes = cases_at(site, domain, np.full(len(t), local), piece, t, strict=True)
+            probes = cases_at(realization, domain, np.full(len(t), local), piece, t, strict=True)
             needed = max(needed, float(needed_at(probes).max()))
         return needed, True
     except EvaluationError as error:

@@ -9,7 +9,7 @@ from pyomo_robust.analysis.draws import draw, formulate_uncertain
 from pyomo_robust.analysis.scaling import read_options
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.system import Point, System
-from pyomo_robust.lower.domain import Domain
+from pyomo_robust.families.domain import Domain
 
 # The operations to spend on a set's extreme points, and the fewest and most elements to try.
 EXTREMES = (6_000_000, 10, 400)

@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import Cases
-from pyomo_robust.lower.implicit import Implicit, Site
+from pyomo_robust.lower.implicit import Implicit
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
 
 AGREEMENT = 1e-5
@@ -22,12 +23,14 @@ def nominal_values(iterate: Iterate, earlier: np.ndarray) -> np.ndarray:
     values[problem.x_slots] = iterate.x
     known, sources = np.zeros(0, dtype=int), 0
     # The nominal rows' own states come first.
-    for site in sorted(iterate.sites.values(), key=lambda site: not site.family.is_nominal):
-        family, new = site.family, np.setdiff1d(site.family.system.state_slots, known)
+    for realization in sorted(
+        iterate.realizations.values(), key=lambda realization: not realization.family.is_nominal
+    ):
+        family, new = realization.family, np.setdiff1d(realization.family.system.state_slots, known)
         if len(new) and family.level and family.level.motion is None:
-            params, own = site.params.copy(), len(family.domains[0].given.center)
+            params, own = realization.params.copy(), len(family.domains[0].given.center)
             params[:own] = values[family.params[:own]]
-            values[new] = site.moved(iterate.x, params).point.values[new]
+            values[new] = realization.moved(iterate.x, params).point.values[new]
             known, sources = np.append(known, new), sources + 1
     values = problem.states.completed(values, known, earlier)
     return problem.with_states(values) if sources > 1 else values
@@ -38,28 +41,28 @@ def on_one_branch(
 ) -> tuple[Iterate, bool]:
     """The iterate with every case reached from the nominal states, and whether one has changed."""
     problem = iterate.problem
-    sites = {
-        family: problem.anchor(family, nominal) if family.system.states else site
-        for family, site in iterate.sites.items()
+    realizations = {
+        family: problem.anchor(family, nominal) if family.system.states else realization
+        for family, realization in iterate.realizations.items()
     }
-    batches = [_continued(cases, sites[cases.family]) for cases in iterate.batches]
+    batches = [_continued(cases, realizations[cases.family]) for cases in iterate.batches]
     changed = [new is not old for new, old in zip(batches, iterate.batches)]
     batches = [iterate.settled(new, accuracy) if c else new for new, c in zip(batches, changed)]
-    return replace(iterate, batches=batches, sites=sites), any(changed)
+    return replace(iterate, batches=batches, realizations=realizations), any(changed)
 
 
-def _continued(cases: Cases, anchor: Site) -> Cases:
+def _continued(cases: Cases, anchor: Realization) -> Cases:
     if not isinstance(at := cases.at, Implicit):
         return cases
     slots, again = cases.family.system.state_slots, {}
-    for site in at.members:
-        if cases.family.is_cheap or not anchor.point.foresees(site.point.values):
-            reached = anchor.moved(anchor.x, site.params)
-            these, those = site.point.values[slots], reached.point.values[slots]
+    for realization in at.members:
+        if cases.family.is_cheap or not anchor.point.foresees(realization.point.values):
+            reached = anchor.moved(anchor.x, realization.params)
+            these, those = realization.point.values[slots], reached.point.values[slots]
             size = np.abs(these) + 1e-2 * min(np.abs(these).max(), 1.0)
             if (np.abs(these - those) > AGREEMENT * size + 1e-12).any():
-                again[site] = reached
+                again[realization] = reached
     if not again:
         return cases
-    sites = [again.get(site, site) for site in at.sites]
-    return replace(cases, at=Implicit(at.family, at.domain, at.local, sites, at.piece, at.t))
+    realizations = [again.get(realization, realization) for realization in at.realizations]
+    return replace(cases, at=Implicit(at.family, at.domain, at.local, realizations, at.piece, at.t))

@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.lower.cases import Cases, cases_at, of_family, sites_of
-from pyomo_robust.lower.search import QUICK, Scan
+from pyomo_robust.lower.cases import Cases, cases_at, of_family, realizations_of
 from pyomo_robust.numerics.triplets import positions, sums
 from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.step import Step
 from pyomo_robust.scbp.terms import Terms
 from pyomo_robust.scbp.tracking import started
+from pyomo_robust.search.scan import QUICK, Scan
 
 HAIR = 1e-7  # of a decision's size
 MOST_DIRECTIONS, MOST_STARTS = 32, 32
@@ -47,7 +47,7 @@ def _elsewhere(iterate: Iterate, active: list[Cases], control: Control, most: in
     found = []
     for cases in (cases for cases in active if cases.domain.dim):
         scan, local = (
-            Scan(iterate.sites[cases.family], QUICK, iterate.problem.seed),
+            Scan(iterate.realizations[cases.family], QUICK, iterate.problem.seed),
             np.unique(cases.local),
         )
         points = np.argsort(-scan.H[:, local], axis=0)[: min(most, MOST_STARTS)]
@@ -66,7 +66,9 @@ def _crossed(iterate: Iterate, active: list[Cases], most: int) -> list[Cases]:
         rows = np.unique(np.concatenate([each.local for each in own]))
         points = np.repeat(np.arange(min(len(cases), most)), len(rows))
         where = np.resize(rows, len(points)), cases.at.piece[points], cases.t[points]
-        new = cases_at(iterate.sites[cases.family], cases.domain, *where, known=sites_of(own))
+        new = cases_at(
+            iterate.realizations[cases.family], cases.domain, *where, known=realizations_of(own)
+        )
         found += new.where(new.is_usable)
     return found
 

@@ -10,16 +10,16 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_robust.errors import names
+from pyomo_robust.families.family import Family
 from pyomo_robust.lower.cases import cases_at, highest, of_family
-from pyomo_robust.lower.curvature import IntervalLambdas, too_small
-from pyomo_robust.lower.family import Family
-from pyomo_robust.lower.survey import Survey, row_tolerance
-from pyomo_robust.lower.unread import warn_of_missing_states
 from pyomo_robust.numerics.triplets import maxima
 from pyomo_robust.parallel import Pool
 from pyomo_robust.scbp.branches import nominal_values, on_one_branch
 from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.iterate import Iterate
+from pyomo_robust.search.lambdas import IntervalLambdas, too_small
+from pyomo_robust.search.unread import warn_of_missing_states
+from pyomo_robust.search.verification import Verification, row_tolerance
 from pyomo_robust.status import Condition, Stop
 
 # Of the terms in a row: the first margin against rounding, its growth, and the largest.
@@ -39,12 +39,12 @@ class Certifier:
 
     def with_new_limits(self, iterate: Iterate, is_infeasible: bool) -> Iterate | None:
         """The iterate, if an "interval" λ̄ has changed or a violation is excused."""
-        if self.lambdas.update(list(iterate.sites.values())):
+        if self.lambdas.update(list(iterate.realizations.values())):
             return iterate.advanced(iterate.x.copy(), self.finest)
         return iterate if is_infeasible and self._excuse(iterate) else None
 
-    def certify(self, iterate: Iterate) -> tuple[Iterate, list[Survey] | None]:
-        """The iterate and a survey of each family; without those, the iteration must go on."""
+    def certify(self, iterate: Iterate) -> tuple[Iterate, list[Verification] | None]:
+        """The iterate, and each family's verification or else None: the iteration must go on."""
         if self._allow_for_rounding(iterate):
             return iterate, None
         self.nominal = nominal_values(iterate, self.nominal)
@@ -54,43 +54,50 @@ class Certifier:
         iterate, has_jumped = on_one_branch(iterate, self.nominal, self.finest)
         if has_jumped:
             return replace(iterate, x=iterate.x.copy()), None
-        iterate, surveys = self.survey(iterate, self.options.guarantee)
-        if surveys is None or self._allow_for_rounding(iterate, surveys):
+        iterate, verifications = self.verify(iterate, self.options.guarantee)
+        if verifications is None or self._allow_for_rounding(iterate, verifications):
             return iterate, None
         if self.options.guarantee == "proved" and (
-            tighter := self._allow_for_proof(iterate, surveys)
+            tighter := self._allow_for_proof(iterate, verifications)
         ):
             return tighter, None
-        for survey in surveys:
-            survey.nominal, survey.margins = (
+        for verification in verifications:
+            verification.nominal, verification.margins = (
                 self.nominal,
-                iterate.margins[survey.family.rows].clip(0),
+                iterate.margins[verification.family.rows].clip(0),
             )
-            if message := too_small(survey):
+            if message := too_small(verification):
                 raise Stop(Condition.error, message)
-        warn_of_missing_states(surveys)
-        return iterate, surveys
+        warn_of_missing_states(verifications)
+        return iterate, verifications
 
-    def survey(
+    def verify(
         self, iterate: Iterate, guarantee: str, slack: float = 0.0
-    ) -> tuple[Iterate, list[Survey] | None]:
-        """The iterate and a survey of each set; or just the iterate, with worse cases."""
-        surveys, all_hold = [], True
-        for family, site in iterate.sites.items():
+    ) -> tuple[Iterate, list[Verification] | None]:
+        """The iterate and a verification of each set; or just the iterate, with worse cases."""
+        verifications, all_hold = [], True
+        for family, realization in iterate.realizations.items():
             own = of_family(iterate.batches, family)
             limits = self._limits(iterate, family) + slack * self.control.scales.rows[family.rows]
             if family.is_nominal:  # a row without a case has not been through the KKT test
-                over = np.flatnonzero(~(site.point.F <= limits) & np.isinf(highest(own, family)))
+                over = np.flatnonzero(
+                    ~(realization.point.F <= limits) & np.isinf(highest(own, family))
+                )
                 if len(over):
                     domain = family.domains[0]
-                    new = cases_at(site, domain, over, *domain.middle(len(over))).checked()
+                    new = cases_at(realization, domain, over, *domain.middle(len(over))).checked()
                     return iterate.plus([new]), None
             elif all_hold or family.is_cheap:
-                survey = Survey(self.problem, site, own, self.options.feasibility_tol, limits)
-                surveys.append(survey)
-                if not survey.run(self.pool, guarantee if all_hold else "sampled"):
-                    iterate, all_hold = _with_found(iterate, survey, survey.highest > limits), False
-        return iterate, surveys if all_hold else None
+                verification = Verification(
+                    self.problem, realization, own, self.options.feasibility_tol, limits
+                )
+                verifications.append(verification)
+                if not verification.run(self.pool, guarantee if all_hold else "sampled"):
+                    iterate, all_hold = (
+                        _with_found(iterate, verification, verification.highest > limits),
+                        False,
+                    )
+        return iterate, verifications if all_hold else None
 
     def fail_if_backed_off(self) -> None:
         """Raise `Stop` if it may be the proof's margins that the iteration has failed on."""
@@ -104,7 +111,7 @@ class Certifier:
     def _limits(self, iterate: Iterate, family: Family) -> np.ndarray:
         """The most that each row may be anywhere in its set."""
         tolerance, scales = self.options.feasibility_tol, self.control.scales
-        sizes = np.maximum(iterate.sites[family].sizes, scales.measured(family.rows))
+        sizes = np.maximum(iterate.realizations[family].sizes, scales.measured(family.rows))
         for cases in of_family(iterate.batches, family):
             np.maximum.at(sizes, cases.local, cases.magnitude)
         limits = np.where(
@@ -129,16 +136,18 @@ class Certifier:
         iterate.margins[np.isfinite(worst)] = -worst[np.isfinite(worst)]
         return True
 
-    def _allow_for_rounding(self, iterate: Iterate, surveys: list[Survey] | None = None) -> bool:
+    def _allow_for_rounding(
+        self, iterate: Iterate, verifications: list[Verification] | None = None
+    ) -> bool:
         """Keep a distance from limits whose rounding error alone is above the tolerance.
 
-        That is for rows which rounding leaves violated or which the surveys have not proved.
+        That is for rows which rounding leaves violated or which the verifications have not proved.
         """
         tolerance, now = self.options.feasibility_tol, iterate.margins[iterate.rows]
         is_open = np.zeros(len(iterate.margins), dtype=bool)
-        for survey in surveys or ():
-            if survey.family.is_cheap and survey.guarantee != "sampled":
-                is_open[survey.family.rows] |= np.isinf(survey.bounds)
+        for verification in verifications or ():
+            if verification.family.is_cheap and verification.guarantee != "sampled":
+                is_open[verification.family.rows] |= np.isinf(verification.bounds)
         size = np.minimum(iterate.magnitude, 1e3 * iterate.gather(lambda cases: cases.smooth.size))
         margin = np.maximum(LEAST_ROUNDING * size, GROWTH * now)
         needs = (is_open[iterate.rows] | (iterate.H > 0.1 * tolerance)) & (iterate.H >= -margin)
@@ -147,23 +156,29 @@ class Certifier:
         iterate.margins[iterate.rows[needs]] = margin[needs]
         return bool(needs.any())
 
-    def _allow_for_proof(self, iterate: Iterate, surveys: list[Survey]) -> Iterate | None:
+    def _allow_for_proof(
+        self, iterate: Iterate, verifications: list[Verification]
+    ) -> Iterate | None:
         """The iterate with each row that is not proved lowered by the gap of its bound."""
         unproved, reason, is_hopeless = [], "", self._back_offs >= MOST_BACK_OFFS
-        for survey in surveys:
+        for verification in verifications:
             # A looser bound on the objective is still a bound.
-            survey.bounds = np.where(survey.is_objective, survey.loose, survey.bounds)
-            if not len(local := np.flatnonzero(is_open := np.isinf(survey.bounds))):
+            verification.bounds = np.where(
+                verification.is_objective, verification.loose, verification.bounds
+            )
+            if not len(local := np.flatnonzero(is_open := np.isinf(verification.bounds))):
                 continue
-            rows, loose = survey.family.rows[local], survey.loose[local]
+            rows, loose = verification.family.rows[local], verification.loose[local]
             unproved += [self.problem.formulation.rows[k].source for k in rows]
-            reason = reason or survey.reasons[local[0]]
-            is_hopeless |= bool(survey.is_objective[local].any())
+            reason = reason or verification.reasons[local[0]]
+            is_hopeless |= bool(verification.is_objective[local].any())
             is_hopeless |= not np.isfinite(loose).all()
-            top = np.where(np.isfinite(survey.highest), survey.highest, survey.linear.worst)[local]
+            top = np.where(
+                np.isfinite(verification.highest), verification.highest, verification.linear.worst
+            )[local]
             lowered = GAP_SHARE * (loose - np.minimum(top, 0.0))  # the gap may grow as it moves
             iterate.margins[rows] = np.maximum(lowered, iterate.margins[rows])
-            iterate = _with_found(iterate, survey, is_open & survey.family.is_cheap)
+            iterate = _with_found(iterate, verification, is_open & verification.family.is_cheap)
         if not unproved:
             return None
         self._back_offs += 1
@@ -174,10 +189,10 @@ class Certifier:
         return iterate
 
 
-def _with_found(iterate: Iterate, survey: Survey, wanted: np.ndarray) -> Iterate:
-    """The iterate with the survey's cases, for the rows in a mask and those that it had."""
-    family = survey.family
+def _with_found(iterate: Iterate, verification: Verification, wanted: np.ndarray) -> Iterate:
+    """The iterate with the verification's cases, for the rows in a mask and those that it had."""
+    family = verification.family
     wanted = wanted | np.isfinite(highest(iterate.batches, family))
-    found = [own for cases in survey.cases for own in cases.where(wanted[cases.local])]
+    found = [own for cases in verification.cases for own in cases.where(wanted[cases.local])]
     others = [cases for cases in iterate.batches if cases.family is not family]
     return replace(iterate, batches=others + found).differentiated()

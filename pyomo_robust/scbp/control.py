@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.lower.cases import Cases
-from pyomo_robust.lower.problem import Problem
 from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.line_search import LineSearch, Move
 from pyomo_robust.scbp.merit import Merit
@@ -21,7 +21,6 @@ from pyomo_robust.scbp.trust import AT_EDGE, TrustRegion
 from pyomo_robust.status import Condition, Stop
 from pyomo_robust.wording import counted
 
-MOST_CUTS = {True: 6, False: 2}  # subproblems with new cuts in one iteration, if cheap or not
 POLISH = 1e-8  # the trust radius for a move at the level of rounding
 SPARE_RETURNS = 20  # from the search of the sets, beyond the limit on iterations
 # A decision has diverged beyond this size, and this multiple of every number in the model.
@@ -92,7 +91,7 @@ class Control:
             raise self._out_of_iterations()
         iterate, finest, trust = step.data.terms.iterate, self.optimality.finest, self.trust
         search = LineSearch(step, self.proposer, finest)
-        move = search.run(may_cut=self._cuts < MOST_CUTS[iterate.is_cheap])
+        move = search.run(may_cut=self._cuts < iterate.spending.cuts)
         self.failure, self._cuts = search.failure, self._cuts + 1 if isinstance(move, list) else 0
         if isinstance(move, list):
             if self._cuts > 2:
@@ -102,7 +101,7 @@ class Control:
             self.progress.failures += 1
             trust.set(trust.radius * step.length * 1e-3)
             batches = [iterate.settled(cases, finest) for cases in iterate.batches]
-            return widened(replace(iterate, batches=batches, hole=None), finest).plus(), None
+            return widened(replace(iterate, batches=batches, undefined=None), finest).plus(), None
         self._count()
         trust.adapt(move.step.length, move.share, move.ratio, move.refused)
         if self._is_stationary:  # only a violation is left, which long steps would renew

@@ -13,7 +13,6 @@ from typing import NoReturn
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.lower.survey import Survey
 from pyomo_robust.numerics.triplets import sums
 from pyomo_robust.scbp.bundle import bundle_error
 from pyomo_robust.scbp.certificate import Certifier
@@ -22,7 +21,7 @@ from pyomo_robust.scbp.escape import escape
 from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.line_search import Move
 from pyomo_robust.scbp.step import Step
-from pyomo_robust.scbp.warm import keep_for_next_solve
+from pyomo_robust.search.verification import Verification
 from pyomo_robust.status import Condition, Stop
 
 ACCEPTABLE = 100  # times `tol`, where rounding error lets the iteration get no closer
@@ -35,14 +34,16 @@ class Solution:
     """The value vector at the nominal point, and what is known about the worst cases.
 
     `objective` is the minimised value, and the multipliers are those of the rows and equations.
+    `last` is the final iterate, from which another solve can start.
     """
 
     values: np.ndarray
     objective: float
-    surveys: list[Survey]
+    verifications: list[Verification]
     multipliers: np.ndarray | None
     equation_multipliers: np.ndarray | None
     message: str
+    last: Iterate | None = None
 
 
 class Ending:
@@ -74,8 +75,8 @@ class Ending:
             return Move(better, step)
         if not (error := self._stationarity(step, error)) <= ACCEPTABLE * control.options.tol:
             self._fail(iterate, error, is_infeasible)
-        iterate, surveys = certifier.certify(iterate)
-        return iterate if surveys is None else self._solution(iterate, surveys, error)
+        iterate, verifications = certifier.certify(iterate)
+        return iterate if verifications is None else self._solution(iterate, verifications, error)
 
     def _stationarity(self, step: Step, error: float) -> float:
         """The KKT error, with a second opinion if it is too large; NaN if a row is violated."""
@@ -92,8 +93,8 @@ class Ending:
     def _diverged(self, step: Step) -> Iterate:
         control, iterate = self.control, step.data.terms.iterate
         if not control.optimality.violated(iterate).any():
-            worse, surveys = self.certifier.survey(iterate, "auto", slack=1e-4)
-            if surveys is None:
+            worse, verifications = self.certifier.verify(iterate, "auto", slack=1e-4)
+            if verifications is None:
                 control.horizon = max(control.horizon, 100 * np.abs(iterate.x).max())
                 return worse
         largest = int(np.abs(iterate.x[: len(self.problem.decisions)]).argmax())
@@ -110,8 +111,8 @@ class Ending:
 
     def _fail(self, iterate: Iterate, error: float, is_infeasible: bool) -> NoReturn:
         control, problem = self.control, self.problem
-        if iterate.hole:
-            raise iterate.hole
+        if iterate.undefined:
+            raise iterate.undefined
         self.certifier.fail_if_backed_off()
         violated = np.flatnonzero(control.optimality.violated(iterate))
         if is_infeasible and len(violated):
@@ -139,9 +140,10 @@ class Ending:
             "or its states a fold, here: try another start, a smooth form, or a larger tol.",
         )
 
-    def _solution(self, iterate: Iterate, surveys: list[Survey], error: float) -> Solution:
+    def _solution(
+        self, iterate: Iterate, verifications: list[Verification], error: float
+    ) -> Solution:
         problem, count = self.problem, self.control.iterations
-        keep_for_next_solve(iterate)
         multipliers = sums(iterate.rows, iterate.chi, len(problem.source))
         adjoints = np.zeros(len(problem.values))
         for cases in iterate.batches:
@@ -149,8 +151,9 @@ class Ending:
         return Solution(
             self.certifier.nominal,
             iterate.objective,
-            surveys,
+            verifications,
             multipliers[: len(problem.formulation.rows)],
             adjoints[problem.state_slots],
             f"Converged in {count} iteration{'s' * (count != 1)}, with KKT error {error:.1e}.",
+            iterate,
         )

@@ -51,7 +51,7 @@ def escape(step: Step, control: Control) -> Iterate | None:
                     trial = at(d + back)
             if merit(trial) < merit.here - gain:
                 trial = widened(trial, finest)
-                if not trial.hole and merit(trial) < merit.here - gain:
+                if not trial.undefined and merit(trial) < merit.here - gain:
                     return trial.differentiated()
     return None
 

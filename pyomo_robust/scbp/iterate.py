@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_robust.families.family import Family, Undefined
+from pyomo_robust.families.problem import Problem
+from pyomo_robust.families.realization import Realization
+from pyomo_robust.families.spending import CHEAP, COSTLY, Spending
 from pyomo_robust.lower.ascent import ascend
-from pyomo_robust.lower.cases import Cases, cases_at, of_family, sites_of
-from pyomo_robust.lower.family import Family, Undefined
-from pyomo_robust.lower.implicit import Site
-from pyomo_robust.lower.problem import Problem
+from pyomo_robust.lower.cases import Cases, cases_at, of_family, realizations_of
 from pyomo_robust.lower.twins import merged
 from pyomo_robust.numerics.triplets import Triplets, maxima
 
@@ -23,17 +24,17 @@ class Iterate:
     """The arrays here have one entry for each case, batch after batch.
 
     Attributes:
-        sites: For each family, a point of its set at x, with solved states.
+        realizations: For each family, a point of its set at x, with solved states.
         margins: How far inside its limit each row is kept. All iterates of a solve share it.
-        hole: A point where a row has no value, if one was met.
+        undefined: A point where a row has no value, if one was met.
     """
 
     problem: Problem
     x: np.ndarray
     batches: list[Cases]
-    sites: dict[Family, Site]
+    realizations: dict[Family, Realization]
     margins: np.ndarray
-    hole: Undefined | None = None
+    undefined: Undefined | None = None
 
     def gather(self, of_batch: Callable[[Cases], np.ndarray], kind: type = float) -> np.ndarray:
         return np.concatenate([np.zeros(0, kind), *map(of_batch, self.batches)])
@@ -92,7 +93,11 @@ class Iterate:
 
     @property
     def is_cheap(self) -> bool:
-        return all(family.is_cheap for family in self.sites)
+        return all(family.is_cheap for family in self.realizations)
+
+    @property
+    def spending(self) -> Spending:
+        return CHEAP if self.is_cheap else COSTLY
 
     def levels(self, values: np.ndarray) -> np.ndarray:
         """For these values of the cases: each row's violation π, and then the objective."""
@@ -134,16 +139,23 @@ class Iterate:
         steps = zip(self.batches, dts or [None] * len(self.batches))
         moved = (cases.moved(x, dt, strict=True).checked(derivatives=False) for cases, dt in steps)
         batches = [self.settled(cases, accuracy) for cases in moved]
-        sites = {}
-        for family, site in self.sites.items():
-            own, first = sites_of(of_family(batches, family)), family.domains[0]
-            sites[family] = own[0] if own else site.moved(x, first.params(*first.middle())[0])
-            check_defined(sites[family])
-        return Iterate(self.problem, x, batches, sites, self.margins)
+        realizations = {}
+        for family, realization in self.realizations.items():
+            own, first = realizations_of(of_family(batches, family)), family.domains[0]
+            realizations[family] = (
+                own[0] if own else realization.moved(x, first.params(*first.middle())[0])
+            )
+            check_defined(realizations[family])
+        return Iterate(self.problem, x, batches, realizations, self.margins)
 
 
-def check_defined(site: Site) -> None:
-    """Raise `Undefined` if a row has no value at a site, though it may have no case."""
-    if not np.isfinite(site.point.F).all():
-        local, domain = np.isfinite(site.point.F).argmin(keepdims=True), site.family.domains[0]
-        cases_at(site, domain, local, *domain.middle(), strict=True).checked(derivatives=False)
+def check_defined(realization: Realization) -> None:
+    """Raise `Undefined` if a row has no value at a realization, though it may have no case."""
+    if not np.isfinite(realization.point.F).all():
+        local, domain = (
+            np.isfinite(realization.point.F).argmin(keepdims=True),
+            realization.family.domains[0],
+        )
+        cases_at(realization, domain, local, *domain.middle(), strict=True).checked(
+            derivatives=False
+        )

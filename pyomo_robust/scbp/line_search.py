@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.lower.cases import Cases, cases_at, sites_of
+from pyomo_robust.lower.cases import Cases, cases_at, realizations_of
 from pyomo_robust.lower.twins import is_apart
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
 from pyomo_robust.scbp.merit import Merit
@@ -23,7 +23,6 @@ from pyomo_robust.status import time_left
 
 ARMIJO = 1e-2
 MOST_BACKTRACKS = 8
-MOST_CORRECTIONS = {True: 3, False: 1}  # if evaluations are cheap, or not
 ARC = (0.4, 0.15)  # shares of a step, to try along its correction
 # A worst case has jumped if that explains these shares of the promised decrease and of its rise.
 JUMP_MATTERS, JUMP_EXPLAINS = 0.1, 0.3
@@ -94,8 +93,8 @@ class LineSearch:
         )
         try:
             trial = widened(self.iterate.advanced(x, accuracy, dts), accuracy)
-            if trial.hole and not self.iterate.hole:
-                raise trial.hole
+            if trial.undefined and not self.iterate.undefined:
+                raise trial.undefined
             return trial.differentiated()
         except EvaluationError as error:
             self.failure = error
@@ -106,7 +105,7 @@ class LineSearch:
         step, count = self.step, len(self.step.chi)
         if count == 1 and self.iterate.is_objective[0]:
             return None  # a shift of the objective alone changes nothing
-        for _ in range(MOST_CORRECTIONS[self.iterate.is_cheap]):
+        for _ in range(self.iterate.spending.corrections):
             step = self.proposer.corrected(step, (trial.values + trial.excess)[:count])
             if not 0 < np.abs(step.d - self.step.d).max(initial=0) < 0.7 * self.step.length:
                 break
@@ -189,8 +188,8 @@ class LineSearch:
             if not (mask := mask & is_apart(cases, here.batches, NEW_POINT)).any():
                 continue
             where = cases.local[mask], cases.at.piece[mask], cases.t[mask]
-            known = sites_of(old for old in here.batches if old.family is cases.family)
-            cuts = cases_at(here.sites[cases.family], cases.domain, *where, known=known)
+            known = realizations_of(old for old in here.batches if old.family is cases.family)
+            cuts = cases_at(here.realizations[cases.family], cases.domain, *where, known=known)
             floor = floor[mask] - here.margins[cuts.rows]
             foreseen = cuts.H + cuts.gradient[0] @ self.step.dx - floor
             for own in cuts.where(

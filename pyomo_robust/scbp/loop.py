@@ -2,25 +2,31 @@
 
 Equation numbers in this package are the paper's, and docs/method.md defines the symbols. The lower
 QP is in `lower/qp.py`, the dual QCQP in `subproblem.py`, the KKT test in `optimality.py`, the merit
-function in `merit.py`, and the search of the whole sets in `lower/survey.py`.
+function in `merit.py`, and the search of the whole sets in `search/verification.py`.
 """
 
 from collections.abc import Iterator
 
-from pyomo_robust.lower.problem import Problem
+import numpy as np
+
 from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.ending import Ending, Solution
 from pyomo_robust.scbp.history import Iteration, record
+from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.line_search import Move
 from pyomo_robust.scbp.settings import Settings
-from pyomo_robust.scbp.start import start
 from pyomo_robust.status import Clock
 
 
-def scbp(problem: Problem, options: Settings, clock: Clock) -> Iterator[Iteration | Solution]:
-    """Yield each iteration, and then the solution. Raises `Stop` if there is none."""
-    control = Control(problem, options)
-    iterate, nominal = start(problem)  # x, and a lower-level point t for each worst case
+def scbp(
+    iterate: Iterate, nominal: np.ndarray, options: Settings, clock: Clock
+) -> Iterator[Iteration | Solution]:
+    """Yield each iteration, and then the solution. Raises `Stop` if there is none.
+
+    The first iterate has x, and a lower-level point t for each worst case. `nominal` has the values
+    of the model at that x and the nominal parameters.
+    """
+    control = Control(iterate.problem, options)
     ending = Ending(control, nominal)
     move: Move | None = None
     while True:

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.lower.cases import ROUNDING, Cases
-from pyomo_robust.lower.problem import Problem
-from pyomo_robust.lower.survey import row_tolerance
 from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.merit import Merit
 from pyomo_robust.scbp.scales import Scales
 from pyomo_robust.scbp.settings import Settings
 from pyomo_robust.scbp.step import Step, fitted_multipliers
+from pyomo_robust.search.verification import row_tolerance
 
 LOWER_SHARE = 0.02  # of an error that the test allows, the lower level may take this much
 NEGLIGIBLE_STEP = 1e-5  # a Δt whose square is nothing may count as taken

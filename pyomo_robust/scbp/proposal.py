@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.lower.problem import Problem
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.numerics.triplets import Triplets, maxima
 from pyomo_robust.scbp.hessian import BFGS, Exact, convexified
 from pyomo_robust.scbp.iterate import Accuracy, Iterate

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.lower.cases import Cases
-from pyomo_robust.lower.problem import Problem
 from pyomo_robust.numerics.triplets import Triplets, maxima, sums
 from pyomo_robust.scbp.hessian import weighted_hessian
 from pyomo_robust.scbp.iterate import Iterate

@@ -9,16 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.lower.cases import Cases, highest, of_family, sites_of
-from pyomo_robust.lower.family import Family
+from pyomo_robust.families.family import Family
+from pyomo_robust.lower.cases import Cases, highest, of_family, realizations_of
 from pyomo_robust.lower.linear import Linearised
-from pyomo_robust.lower.search import QUICK, Scan
 from pyomo_robust.numerics.triplets import maxima
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
+from pyomo_robust.search.scan import QUICK, Scan
 
-NEW_POINTS = {True: 16, False: 3}  # at which states are solved at a time, if cheap or not
-PATIENCE = {True: 6, False: 0}  # iterations for which a case without a multiplier is kept
-MOST_SITES = 16  # about which rows without a case are linearised
+MOST_REALIZATIONS = 16  # about which rows without a case are linearised
 
 
 def started(iterate: Iterate, batches: Iterable[Cases], accuracy: Accuracy) -> list[Cases]:
@@ -29,8 +27,8 @@ def started(iterate: Iterate, batches: Iterable[Cases], accuracy: Accuracy) -> l
 
 def widened(iterate: Iterate, accuracy: Accuracy) -> Iterate:
     """Add a case wherever a quick sample of a set beats the old ones, which stay first."""
-    new, hole = [], None
-    for family, site in iterate.sites.items():
+    new, undefined = [], None
+    for family, realization in iterate.realizations.items():
         own = of_family(iterate.batches, family)
         tops = [cases.H + (accuracy(cases) + cases.excess) * cases.moves for cases in own]
         known = np.full(len(family.rows), -np.inf)
@@ -44,41 +42,47 @@ def widened(iterate: Iterate, accuracy: Accuracy) -> Iterate:
         if (
             family.is_cheap
             and not family.has_chords.all()
-            and not (family.is_nominal and not site.point.system.states)
+            and not (family.is_nominal and not realization.point.system.states)
         ):
-            scan = Scan(site, QUICK, iterate.problem.seed)
-            hole, best = hole or scan.undefined(), scan.H.max(axis=0)
+            scan = Scan(realization, QUICK, iterate.problem.seed)
+            undefined, best = undefined or scan.undefined(), scan.H.max(axis=0)
             known = np.where(np.isinf(known), -iterate.margins[family.rows], known)
             beaten = np.flatnonzero((best > known + 1e-13 * np.abs(known)) & ~family.has_chords)
             if family.system.states and not family.is_nominal:
-                beaten = beaten[np.argsort(-best[beaten])][: NEW_POINTS[True]]
+                beaten = beaten[np.argsort(-best[beaten])][: family.spending.new_points]
             new += started(iterate, scan.cases(beaten, scan.H[:, beaten].argmax(axis=0)), accuracy)
-    return replace(iterate, batches=iterate.batches + new, hole=hole) if new or hole else iterate
+    return (
+        replace(iterate, batches=iterate.batches + new, undefined=undefined)
+        if new or undefined
+        else iterate
+    )
 
 
 def threatened(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Cases]:
     """Cases for the rows without one that the step would violate, by their linearisation."""
     new = []
-    for family in (family for family in iterate.sites if family.system.states):
+    for family in (family for family in iterate.realizations if family.system.states):
         own = of_family(iterate.batches, family)
         if not (untracked := np.isinf(highest(own, family))).any():
             continue
-        # Each row is linearised at the known site where it is worst, which is nearest to its top.
-        known = list(dict.fromkeys([iterate.sites[family], *sites_of(own)]))
-        sites = known[:MOST_SITES]
-        nearest = np.nan_to_num([site.point.F for site in sites], nan=-np.inf).argmax(axis=0)
-        models = {k: Linearised(sites[k]) for k in np.unique(nearest[untracked]).tolist()}
+        # Each row is linearised where it is worst so far, which is nearest to its top.
+        known = list(dict.fromkeys([iterate.realizations[family], *realizations_of(own)]))
+        realizations = known[:MOST_REALIZATIONS]
+        nearest = np.nan_to_num(
+            [realization.point.F for realization in realizations], nan=-np.inf
+        ).argmax(axis=0)
+        models = {k: Linearised(realizations[k]) for k in np.unique(nearest[untracked]).tolist()}
         excess, size = np.zeros((2, len(nearest)))
         for k, model in models.items():
-            rows, site = untracked & (nearest == k), model.site
-            excess[rows] = model.worst[rows] + site.gradient[rows, : len(dx)] @ dx
-            size[rows] = np.abs(excess - site.point.F)[rows]
+            rows, realization = untracked & (nearest == k), model.realization
+            excess[rows] = model.worst[rows] + realization.gradient[rows, : len(dx)] @ dx
+            size[rows] = np.abs(excess - realization.point.F)[rows]
         excess += iterate.margins[family.rows] * untracked
         violated = np.flatnonzero(excess > 0)
         share = np.round(excess[violated] / (size + excess)[violated], 1)
         violated = violated[np.lexsort((-excess[violated], -share))]
-        most = max(NEW_POINTS[family.is_cheap], sum(np.count_nonzero(c.chi) for c in own))
-        most = min(most, max(len(known), NEW_POINTS[family.is_cheap]))
+        most = max(family.spending.new_points, sum(np.count_nonzero(c.chi) for c in own))
+        most = min(most, max(len(known), family.spending.new_points))
         for k, model in models.items():
             rows = violated[nearest[violated] == k]
             count = np.count_nonzero(nearest[violated[:most]] == k)
@@ -98,11 +102,11 @@ def pruned(iterate: Iterate) -> Iterate:
     is_top = values >= maxima(iterate.rows, values, len(iterate.margins), -np.inf)[iterate.rows]
     is_needed = iterate.is_objective | iterate.is_equality | (values > 0)
     for cases, top, needed in zip(iterate.batches, *map(iterate.split, (is_top, is_needed))):
-        recent = cases.idle <= PATIENCE[cases.family.is_cheap]
+        recent = cases.idle <= cases.family.spending.patience
         kept += cases.where(recent | (top & (needed | tracks_all(cases.family))))
     return iterate if sum(map(len, kept)) == len(values) else replace(iterate, batches=kept)
 
 
 def tracks_all(family: Family) -> bool:
     """Whether every row of a family has a case from the start."""
-    return not family.system.states or len(family.rows) <= NEW_POINTS[family.is_cheap]
+    return not family.system.states or len(family.rows) <= family.spending.new_points

@@ -6,8 +6,8 @@ from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.states import StateSystem
 from pyomo_robust.evaluation.system import Point, System
 from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.lower.problem import Problem
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.run import variable_slots
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.functions import Functions
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.lower.problem import Problem
-from pyomo_robust.lower.survey import survey_all
 from pyomo_robust.parallel import Pool
 from pyomo_robust.scbp.ending import Solution
+from pyomo_robust.search.verification import verify_all
 from pyomo_robust.solver.finite.program import scales_for
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.report import RobustResults
@@ -32,7 +32,8 @@ class Check:
         if not self.relative_violation <= options.feasibility_tol:
             return False
         return options.guarantee != "proved" or all(
-            each.guarantee == "proved" for each in RobustResults(self.solution.surveys).values()
+            each.guarantee == "proved"
+            for each in RobustResults(self.solution.verifications).values()
         )
 
 
@@ -45,13 +46,13 @@ def check(
     try:
         problem.values = problem.tightened(problem.with_states(problem.values))
         worst = Functions(formulation.row_program)(problem.values)
-        surveys = survey_all(
+        verifications = verify_all(
             problem, options.feasibility_tol, Pool(options.executor), options.guarantee
         )
-        for survey in surveys:
-            worst[survey.family.rows] = -np.inf
-        for survey in surveys:
-            np.maximum.at(worst, survey.family.rows, survey.upper())
+        for verification in verifications:
+            worst[verification.family.rows] = -np.inf
+        for verification in verifications:
+            np.maximum.at(worst, verification.family.rows, verification.upper())
     except EvaluationError:
         return None
     if not np.isfinite(worst).all():
@@ -61,7 +62,7 @@ def check(
     excess = np.where(is_objective, 0.0, np.where(is_equality, np.abs(worst), worst))
     relative = excess * _row_scales(formulation, problem.values)
     objective = float(worst[is_objective].max()) if is_objective.any() else 0.0
-    solution = Solution(problem.values, objective, surveys, None, None, "")
+    solution = Solution(problem.values, objective, verifications, None, None, "")
     check_in_time(solution, clock)
     return Check(solution, float(excess.max(initial=0.0)), float(relative.max(initial=0.0)))
 

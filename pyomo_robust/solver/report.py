@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_robust.lower.survey import Survey
 from pyomo_robust.names import ByName, Name, Shelf
 from pyomo_robust.numerics.context import numerics
+from pyomo_robust.search.verification import Verification
 from pyomo_robust.solver.worst_case import RobustResult
 from pyomo_robust.tables import Tabular
 
@@ -21,26 +21,26 @@ SHOWN_PARAMS = 4
 class RobustResults(Tabular, Mapping):
     """A `RobustResult` for each robust component, or its name. An indexed one gives its worst."""
 
-    def __init__(self, surveys: list[Survey]) -> None:
-        self._surveys = surveys
-        parts: dict[int, tuple[Any, list[tuple[Survey, int]]]] = {}
+    def __init__(self, verifications: list[Verification]) -> None:
+        self._verifications = verifications
+        parts: dict[int, tuple[Any, list[tuple[Verification, int]]]] = {}
         rows = [
-            (row, survey, k)
-            for survey in surveys
-            for k, row in enumerate(survey.family.rows.tolist())
+            (row, verification, k)
+            for verification in verifications
+            for k, row in enumerate(verification.family.rows.tolist())
         ]
-        for row, survey, local in sorted(rows, key=lambda each: each[0]):
-            source = survey.problem.formulation.rows[row].source
-            parts.setdefault(id(source), (source, []))[1].append((survey, local))
+        for row, verification, local in sorted(rows, key=lambda each: each[0]):
+            source = verification.problem.formulation.rows[row].source
+            parts.setdefault(id(source), (source, []))[1].append((verification, local))
         self._results: MutableMapping = ComponentMap(
             (c, RobustResult(c, own)) for c, own in parts.values()
         )
 
     def __getitem__(self, component: Any) -> RobustResult:
-        if isinstance(component, str) and self._surveys:
-            found = self._surveys[0].problem.formulation.model.find_component(component)
+        if isinstance(component, str) and self._verifications:
+            found = self._verifications[0].problem.formulation.model.find_component(component)
             component = component if found is None else found
-        if not self._surveys and (stored := self._stored(component)):
+        if not self._verifications and (stored := self._stored(component)):
             return stored
         if component in self._results:
             return self._results[component]
@@ -83,13 +83,13 @@ class RobustResults(Tabular, Mapping):
         self._complete()
         shelf = Shelf()
         results = ByName((key, result.plain(shelf)) for key, result in self._results.items())
-        return {"_surveys": [], "_results": results}
+        return {"_verifications": [], "_results": results}
 
     def _complete(self) -> None:
         """Find all worst cases together, which is quicker than one by one."""
         with numerics():
-            for survey in self._surveys:
-                survey.complete(np.arange(len(survey.family.rows)))
+            for verification in self._verifications:
+                verification.complete(np.arange(len(verification.family.rows)))
 
     def verdict(self) -> str:
         """What the results rest on, in a sentence or two."""
@@ -100,7 +100,9 @@ class RobustResults(Tabular, Mapping):
         reasons = (r.reason for r in self._results.values() if r.guarantee == "sampled")
         why = next(filter(None, reasons), "")
         verdict = f"Robust bounds: {', '.join(counts)}" + (f" ({why.rstrip('.')})." if why else ".")
-        if kinds["sampled"] and any(survey.guarantee == "auto" for survey in self._surveys):
+        if kinds["sampled"] and any(
+            verification.guarantee == "auto" for verification in self._verifications
+        ):
             verdict += " guarantee='proved' takes more time for the proof."
         return verdict
 

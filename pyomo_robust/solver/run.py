@@ -12,11 +12,13 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_robust.errors import EvaluationError
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.lower.problem import Problem
 from pyomo_robust.scbp.ending import Solution
 from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.scbp.loop import scbp
+from pyomo_robust.solver.first.iterate import start
+from pyomo_robust.solver.first.warm import keep_for_next_solve
 from pyomo_robust.solver.options import Options
 from pyomo_robust.solver.report import RobustResults
 from pyomo_robust.status import Clock, Condition, Stop
@@ -62,7 +64,7 @@ class Run:
 
     @cached_property
     def robust(self) -> RobustResults:
-        return RobustResults(self.solution.surveys if self.solution else [])
+        return RobustResults(self.solution.verifications if self.solution else [])
 
     def verdict(self) -> str:
         """The message, and what the robust bounds rest on."""
@@ -100,10 +102,12 @@ def iterate(
         problem.values[variable_slots(formulation)] = point
     history: list[Iteration] = []
     try:
-        for item in scbp(problem, options, clock):
+        for item in scbp(*start(problem), options, clock):
             if isinstance(item, Solution):
                 check_in_time(item, clock)
-                return Run(formulation, OPTIMAL, item.message, item, history)
+                assert item.last
+                keep_for_next_solve(item.last)
+                return Run(formulation, OPTIMAL, item.message, replace(item, last=None), history)
             history.append(replace(item, subproblem=None))
             yield item
             if is_futile(item):
@@ -118,5 +122,5 @@ def iterate(
 
 def check_in_time(solution: Solution, clock: Clock) -> None:
     """Stop the solve if its time ran out, since that may have cut the search or the proof short."""
-    if solution.surveys:
+    if solution.verifications:
         clock.left()

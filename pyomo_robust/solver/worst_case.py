@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.lower.cases import Cases
-from pyomo_robust.lower.curvature import needed_at
-from pyomo_robust.lower.problem import Problem
-from pyomo_robust.lower.survey import Survey
 from pyomo_robust.modeling.values import assign, keeping_values
 from pyomo_robust.names import Changes, Name, Shelf, mapping
 from pyomo_robust.numerics.context import numerics
+from pyomo_robust.search.lambdas import needed_at
+from pyomo_robust.search.verification import Verification
 from pyomo_robust.solver.disjunctions.logic import formulate_as_chosen
 
 SAME_POINT = 1e-3  # in unit coordinates, and half of that as a share of the set's width
@@ -24,7 +24,7 @@ FIELDS = ("value", "bound", "guarantee", "reason", "lambda_bar", "conservatism",
 
 
 class _Case(NamedTuple):
-    survey: Survey
+    verification: Verification
     cases: Cases
     k: int
 
@@ -33,7 +33,7 @@ class _Case(NamedTuple):
         return float(self.cases.H[self.k])
 
     def point(self) -> tuple[Sequence[Any], np.ndarray]:
-        pieces = self.survey.problem.formulation.rows[self.cases.rows[self.k]].pieces
+        pieces = self.verification.problem.formulation.rows[self.cases.rows[self.k]].pieces
         assert pieces
         return pieces[0].params, self.cases.params(self.k)
 
@@ -52,10 +52,10 @@ class _Case(NamedTuple):
         if params is not others and list(map(id, params)) != list(map(id, others)):
             return False
         domain = self.cases.domain
-        if domain is other.cases.domain and domain.dim and self.survey.family.level:
+        if domain is other.cases.domain and domain.dim and self.verification.family.level:
             way = self.cases.t[self.k] - other.cases.t[other.k]
             return bool(np.abs(way[: domain.dim]).max() <= 2 * SAME_POINT)
-        middle = self.survey.family.users_params(
+        middle = self.verification.family.users_params(
             self.cases.local[self.k], self.cases.at.values, domain, 0, domain.region.inside
         )
         reach = np.abs(here - middle) if domain.dim else 0.0
@@ -70,13 +70,13 @@ class RobustResult:
     stand for the components.
     """
 
-    def __init__(self, component: Any, parts: list[tuple[Survey, int]]) -> None:
+    def __init__(self, component: Any, parts: list[tuple[Verification, int]]) -> None:
         self.component, self._parts = component, parts
 
     @cached_property
     def _row(self) -> Any:
-        survey, local = self._parts[0]
-        return survey.problem.formulation.rows[survey.family.rows[local]]
+        verification, local = self._parts[0]
+        return verification.problem.formulation.rows[verification.family.rows[local]]
 
     @cached_property
     def _sign(self) -> int:
@@ -85,16 +85,18 @@ class RobustResult:
     @cached_property
     def _cases(self) -> list[_Case]:
         """The worst case, and then the distinct others that are as bad."""
-        by_survey: dict[Survey, list[int]] = {}
-        for survey, local in self._parts:
-            by_survey.setdefault(survey, []).append(local)
+        by_verification: dict[Verification, list[int]] = {}
+        for verification, local in self._parts:
+            by_verification.setdefault(verification, []).append(local)
         with numerics():
-            for survey, rows in by_survey.items():
-                survey.complete(np.array(rows))
-            found = [_Case(s, *pair) for s, rows in by_survey.items() for pair in s.worst(*rows)]
+            for verification, rows in by_verification.items():
+                verification.complete(np.array(rows))
+            found = [
+                _Case(s, *pair) for s, rows in by_verification.items() for pair in s.worst(*rows)
+            ]
             top, *others = sorted(found, key=lambda case: -case.H)
             size, kept = top.cases.magnitude[top.k], [top]
-        floor = top.H - min(top.survey.feasibility_tol, 1e-5 * size) - 1e-8 * size
+        floor = top.H - min(top.verification.feasibility_tol, 1e-5 * size) - 1e-8 * size
         return kept + [case for case in others if case.H >= floor]
 
     @cached_property
@@ -130,13 +132,13 @@ class RobustResult:
         """What `value` cannot exceed anywhere in the set; for a maximum, fall below."""
         bound = self._cases[0].H
         if self.guarantee == "proved":
-            bound = max(bound, *(survey.bounds[local] for survey, local in self._parts))
+            bound = max(bound, *(verification.bounds[local] for verification, local in self._parts))
         return self._sign * float(bound) + 0.0
 
     @cached_property
     def guarantee(self) -> str:
         """What `bound` rests on: "proved", "assumed" (the user's λ̄) or "sampled" (a search)."""
-        is_closed = all(survey.bounds[local] < np.inf for survey, local in self._parts)
+        is_closed = all(verification.bounds[local] < np.inf for verification, local in self._parts)
         if is_closed and self._parts[0][0].guarantee == "proved":
             return "proved"
         if self._row.lambda_bar is not None and not isinstance(self._row.lambda_bar, str):
@@ -167,12 +169,12 @@ class RobustResult:
     @cached_property
     def margin(self) -> float:
         """How far inside its limit the constraint was kept for the proof's sake; usually 0."""
-        return max(float(survey.margins[local]) for survey, local in self._parts)
+        return max(float(verification.margins[local]) for verification, local in self._parts)
 
     @cached_property
     def size(self) -> float:
         """The size of the terms behind `value`, which sets its rounding error."""
-        return max(float(survey.sizes[local]) for survey, local in self._parts)
+        return max(float(verification.sizes[local]) for verification, local in self._parts)
 
     @cached_property
     def urgency(self) -> float:
@@ -197,16 +199,16 @@ class RobustResult:
             yield
 
     def _values_at(self, k: int) -> tuple[Problem, np.ndarray]:
-        survey, cases, case = top = self._distinct[k] if k else self._cases[0]
+        verification, cases, case = top = self._distinct[k] if k else self._cases[0]
         problem, known, (params, point) = (
-            survey.problem,
+            verification.problem,
             cases.family.system.state_slots,
             top.point(),
         )
-        values = survey.nominal.copy()
+        values = verification.nominal.copy()
         values[known] = cases.values(case)[known]
         values[problem.formulation.walker.slots_of(params)] = point
-        return problem, problem.states.completed(values, known, survey.nominal)
+        return problem, problem.states.completed(values, known, verification.nominal)
 
     def _values_in_model(self, k: int) -> tuple[Problem, np.ndarray]:
         """For results that were pickled: at the decisions of the component's own model."""

@@ -10,9 +10,9 @@ from pyomo.core.base import Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
+from pyomo_robust.families.overestimator import overestimator
 from pyomo_robust.formulation.relations import leaves_of
 from pyomo_robust.geometry.region import Region
-from pyomo_robust.lower.overestimator import overestimator
 from pyomo_robust.modeling.annotations import Expr, LambdaBar
 from pyomo_robust.transforms._places import Place
 from pyomo_robust.transforms._symbolic import expressions, times, total

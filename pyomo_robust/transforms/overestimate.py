@@ -12,9 +12,9 @@ from pyomo.core.base.transformation import TransformationFactory
 from pyomo.core.expr import value
 
 from pyomo_robust.errors import RobustModelError, names
+from pyomo_robust.families.levels import LowerLevels
 from pyomo_robust.formulation.inventory import take_inventory
 from pyomo_robust.formulation.reader import formulate
-from pyomo_robust.lower.levels import LowerLevels
 from pyomo_robust.modeling.marked import Marked, options_of
 from pyomo_robust.modeling.marks import Marks
 from pyomo_robust.transforms._base import RobustTransformation

@@ -13,12 +13,13 @@ from pyomo.opt import TerminationCondition as Condition
 import pyomo_robust as ro
 from pyomo_robust.evaluation.system import Point
 from pyomo_robust.examples import paper, rope
+from pyomo_robust.families.problem import Problem
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.formulation.reader import formulate
-from pyomo_robust.lower.implicit import Implicit, Site
-from pyomo_robust.lower.problem import Problem
+from pyomo_robust.lower.implicit import Implicit
 from pyomo_robust.numerics.context import numerics
 from pyomo_robust.scbp.branches import on_one_branch
-from pyomo_robust.scbp.start import start
+from pyomo_robust.solver.first.iterate import start
 
 
 def model(limit, start=1.0, bounds=(None, None), params=1, lambda_bar=None, cost=lambda x: x):
@@ -258,8 +259,12 @@ def test_states_on_two_branches_are_not_a_solution():
         cold = next(cases for cases in iterate.batches if cases.moves.any())
         at, values = cold.at, cold.values(0).copy()
         values[problem.formulation.walker.slots_of([m.T, m.c])] = 8.8, 0.99
-        site = Site(at.family, Point(at.family.system, problem.states.system.solve(values)))
-        hot = replace(cold, at=Implicit(at.family, at.domain, at.local, [site], at.piece, at.t))
+        realization = Realization(
+            at.family, Point(at.family.system, problem.states.system.solve(values))
+        )
+        hot = replace(
+            cold, at=Implicit(at.family, at.domain, at.local, [realization], at.piece, at.t)
+        )
         mended, changed = on_one_branch(replace(iterate, batches=[hot]), nominal, exactly)
     assert hot.H[0] > 5 and changed and mended.H[0] == pytest.approx(0, abs=1e-6)
 

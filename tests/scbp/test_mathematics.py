@@ -10,9 +10,9 @@ from scipy import optimize
 
 import pyomo_robust as ro
 from pyomo_robust.examples import paper, rope
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.lower.cases import cases_at
-from pyomo_robust.lower.problem import Problem
 from pyomo_robust.numerics.context import numerics
 from pyomo_robust.numerics.lu import Factorizer, StagedLU
 from pyomo_robust.numerics.triplets import Triplets
@@ -138,13 +138,18 @@ def iterate_at(m, t):
     problem = Problem(formulate(m))
     values = problem.with_states(problem.values)
     families = sorted(problem.families, key=lambda family: not family.is_nominal)
-    sites, first = {family: problem.anchor(family, values) for family in families}, np.zeros(1, int)
+    realizations, first = (
+        {family: problem.anchor(family, values) for family in families},
+        np.zeros(1, int),
+    )
     batches = [
-        cases_at(site, family.domains[0], first, first, t[None, : family.domains[0].dim])
-        for family, site in sites.items()
+        cases_at(realization, family.domains[0], first, first, t[None, : family.domains[0].dim])
+        for family, realization in realizations.items()
     ]
     batches[0].chi = np.ones(1)
-    return Iterate(problem, values[problem.x_slots], batches, sites, np.zeros(len(problem.source)))
+    return Iterate(
+        problem, values[problem.x_slots], batches, realizations, np.zeros(len(problem.source))
+    )
 
 
 def proposed(m, t):
@@ -258,7 +263,7 @@ def test_derivatives_through_a_discretised_model():
     m = rope.build(springs=3, elements=10, points=2)
     m.u.set_values(dict.fromkeys(m.u, 0.1))
     cases = iterate_at(m, np.array([0.3, -0.5, 0.4])).batches[1]
-    assert isinstance(cases.at.sites[0].point.lu, StagedLU)
+    assert isinstance(cases.at.realizations[0].point.lu, StagedLU)
     check_derivatives(cases)
 
 

@@ -95,10 +95,10 @@ class Relaxation:
     def add_worst_cases(self, solution: Solution) -> bool:
         """Add the worst cases of a design, feasible or not. False if none of them is new."""
         formulation, before = self.formulation, len(self._is_equality)
-        results, copies = RobustResults(solution.surveys), 0
+        results, copies = RobustResults(solution.verifications), 0
         urgency: dict[int, float] = {}
-        for survey in solution.surveys:
-            urgency.update(zip(survey.family.rows.tolist(), survey.upper().tolist()))
+        for verification in solution.verifications:
+            urgency.update(zip(verification.family.rows.tolist(), verification.upper().tolist()))
         urgency.update((k, np.inf) for k in urgency if formulation.rows[k].is_objective)
         of_source: dict[int, list[int]] = defaultdict(list)
         for k in sorted(urgency, key=urgency.__getitem__, reverse=True):

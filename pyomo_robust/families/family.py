@@ -10,11 +10,10 @@ from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.system import System
 from pyomo_robust.evaluation.tape import Program
-from pyomo_robust.lower.domain import Domain
-from pyomo_robust.lower.folding import Fold
-from pyomo_robust.lower.levels import Level, Levels
-
-CHEAP = 6_000  # operations; below, sampling the states at every trial point costs next to nothing
+from pyomo_robust.families.domain import Domain
+from pyomo_robust.families.folding import Fold
+from pyomo_robust.families.levels import Level, Levels
+from pyomo_robust.families.spending import CHEAP, CHEAP_WORK, COSTLY, Spending
 
 
 @dataclass(eq=False)
@@ -46,7 +45,11 @@ class Family:
     @property
     def is_cheap(self) -> bool:
         """Whether a row can have a case, and the set a quick sample, without much thought."""
-        return not self.system.states or self.system.work <= CHEAP
+        return not self.system.states or self.system.work <= CHEAP_WORK
+
+    @property
+    def spending(self) -> Spending:
+        return CHEAP if self.is_cheap else COSTLY
 
     @property
     def level(self) -> Level | None:

@@ -6,10 +6,10 @@ import numpy as np
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.tape import Program, Tape
+from pyomo_robust.families.folding import Fold
+from pyomo_robust.families.levels import Level, reading
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.limits import MOST_CASE_NUMBERS, MOST_SENSITIVITIES, MOST_TERM_CURVATURES
-from pyomo_robust.lower.folding import Fold
-from pyomo_robust.lower.levels import Level, reading
 
 FEW_INPUTS = 30  # a term with no more has a small Hessian
 

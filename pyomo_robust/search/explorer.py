@@ -4,25 +4,20 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pyomo_robust.families.problem import Problem
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.ascent import ascend
-from pyomo_robust.lower.cases import Cases, cases_at, highest, sites_of
-from pyomo_robust.lower.implicit import Site
+from pyomo_robust.lower.cases import Cases, cases_at, highest, realizations_of
 from pyomo_robust.lower.linear import Linearised
-from pyomo_robust.lower.problem import Problem
-from pyomo_robust.lower.search import FULL, THOROUGH, Scan
-from pyomo_robust.lower.starts import Starts
 from pyomo_robust.lower.twins import merged
 from pyomo_robust.parallel import Pool
+from pyomo_robust.search.scan import FULL, THOROUGH, Scan
+from pyomo_robust.search.starts import Starts
 
-# A row is curved if it leaves its linearisation by this share of its range. Only then can it
-# have a second top, so only then are more points and more climbs worth their cost.
-CURVED = {"cheap": 0.01, "costly": 0.3}
-# Peaks of the sample to climb from, for one row: at first, and where no proof backs it up.
-PEAKS = {"cheap": (8, 24), "costly": (3, 12)}
 POINTS_PER_PARAMETER, MOST_POINTS = 128, 1024  # where a curved row has no proof
 SAFETY = 3  # times the largest bend that a sample shows, a row may bend elsewhere
-MOST_SITES = 300  # at which one search solves the states for rows without a case
-AT_ONCE = 8  # such sites, before it looks whether a limit is exceeded
+MOST_REALIZATIONS = 300  # at which one search solves the states for rows without a case
+AT_ONCE = 8  # such realizations, before it looks whether a limit is exceeded
 MOST_ROWS = 8  # that get the further starts
 MOST_CLIMBS = 3_000  # from peaks, for all rows together
 
@@ -31,12 +26,12 @@ class Explorer:
     """`cases` are the maximisers found. With `limits`, it stops at a row above its limit."""
 
     def __init__(
-        self, problem: Problem, center: Site, cases: list[Cases], limits: np.ndarray | None
+        self, problem: Problem, center: Realization, cases: list[Cases], limits: np.ndarray | None
     ) -> None:
         self.problem, self.family, self.limits = problem, center.family, limits
         self.center, self.cases = center.middle(self.family.domains[0]), cases
         self.is_objective = problem.is_objective[self.family.rows]
-        self.kind = "cheap" if self.family.is_cheap else "costly"
+        self.is_costly, self.spending = not self.family.is_cheap, self.family.spending
         self.linear = Linearised(self.center)
         self.scan: Scan | None = None
         self.spans = self.bends = np.zeros(len(self.family.rows))
@@ -62,29 +57,29 @@ class Explorer:
         doubt = doubt - (0.0 if self.limits is None else 0.1 * self.limits * ~self.is_objective)
         wanted = np.isinf(self.highest) & ((doubt > 0) | (not self.family.system.states))
         order = np.flatnonzero(wanted)[np.argsort(-doubt[wanted], kind="stable")]
-        most = AT_ONCE if self.kind == "costly" and self.limits is not None else MOST_SITES
-        for _ in range(0, MOST_SITES, most):
-            if len(order) and not (self.kind == "costly" and self.exceeded()):
-                started = self.linear.cases(order, most, sites_of(self.cases))
+        most = AT_ONCE if self.is_costly and self.limits is not None else MOST_REALIZATIONS
+        for _ in range(0, MOST_REALIZATIONS, most):
+            if len(order) and not (self.is_costly and self.exceeded()):
+                started = self.linear.cases(order, most, realizations_of(self.cases))
                 self.add(started)
                 order = order[~np.isin(order, np.concatenate([each.local for each in started]))]
-        if self.scan and not (self.kind == "costly" and self.exceeded()):
-            self._climb_peaks(np.isfinite(self.highest) | wanted, PEAKS[self.kind][0])
+        if self.scan and not (self.is_costly and self.exceeded()):
+            self._climb_peaks(np.isfinite(self.highest) | wanted, self.spending.peaks)
 
     def explore_further(self, rows: np.ndarray, pool: Pool) -> None:
         """For the rows in a mask, which no proof backs up: more points, and more starts."""
         near = self.is_objective | (self._known() > -self.spans)
         curved = rows & near & self._is_curved()
         dim = max(domain.dim for domain in self.family.domains)
-        if self.family.is_affine or not dim or not (curved.any() or self.kind == "cheap"):
+        if self.family.is_affine or not dim or (self.is_costly and not curved.any()):
             return
         fewest = min(POINTS_PER_PARAMETER * dim, MOST_POINTS) if curved.any() else THOROUGH.fewest
         fewest = min(fewest, max(THOROUGH.work // self.family.system.size, THOROUGH.fewest))
-        glancing = self.kind == "costly" and bool(self.scan and self.scan.agrees_with_a_glance())
+        glancing = self.is_costly and bool(self.scan and self.scan.agrees_with_a_glance())
         effort = THOROUGH._replace(fewest=fewest)
         self._take_scan(Scan(self.center, effort, self.problem.seed, pool, glancing))
         near = self.is_objective | (self._known() > -0.5 * self.spans)
-        self._climb_peaks(rows & (near | np.isfinite(self.highest)), PEAKS[self.kind][1])
+        self._climb_peaks(rows & (near | np.isfinite(self.highest)), self.spending.unproved_peaks)
         curved = np.flatnonzero(rows & near & self._is_curved() & np.isfinite(self.highest))
         for local in curved[np.argsort(-(self.highest / self.spans)[curved])][:MOST_ROWS].tolist():
             if not self.exceeded():
@@ -96,7 +91,7 @@ class Explorer:
             return
         self._completed[local] = True
         if len(missing := local[np.isinf(self.highest[local])]):
-            self.add(self.linear.cases(missing, known=sites_of(self.cases)))
+            self.add(self.linear.cases(missing, known=realizations_of(self.cases)))
             self._climb_peaks(np.isin(np.arange(len(self.spans)), missing), 0)
         if len(missing := local[np.isinf(self.highest[local])]):
             domain = self.family.domains[0]
@@ -125,15 +120,15 @@ class Explorer:
         """The cases at their tops or, if those are clearly below their limits, near them."""
         if self.family.is_affine and not len(self.center.x):
             return cases.as_cuts()  # their start is exact
-        fully = self.is_objective | self._completed | (self.kind == "cheap")
+        fully = self.is_objective | self._completed | self.family.is_cheap
         tolerance = 1e-13 * cases.magnitude
-        if self.kind == "costly":  # a last digit is not worth another solve of the states
+        if self.is_costly:  # a last digit is not worth another solve of the states
             tolerance += np.minimum(1e-9 * cases.smooth.size, 1e-8)
         return ascend(cases, tolerance, np.where(fully[cases.local], -np.inf, 0.0))
 
     def _take_scan(self, scan: Scan) -> None:
-        if hole := scan.undefined():
-            raise hole
+        if undefined := scan.undefined():
+            raise undefined
         self.scan, (self.spans, self.bends) = scan, scan.bends()
 
     def _known(self) -> np.ndarray:
@@ -142,10 +137,10 @@ class Explorer:
 
     def _is_curved(self) -> np.ndarray:
         """A mask of the rows that may have a second top. A costly one is trusted with its λ̄."""
-        curved = (self.bends > CURVED[self.kind] * self.spans) & (
+        curved = (self.bends > self.spending.curved * self.spans) & (
             self.spans > 1e-12 * self.center.sizes
         )
-        if self.kind == "costly":
+        if self.is_costly:
             curved &= self.family.lambda_bars(self.center.point.values) == 0
         return curved
 
@@ -159,7 +154,7 @@ class Explorer:
         if most and len(curved := np.flatnonzero(rows & self._is_curved())):
             floor = (np.maximum(top, scan.H.max(axis=0)) - 0.5 * self.spans)[curved]
             more = scan.peaks(curved, floor, self.cases, most)
-            keep = slice(MOST_CLIMBS if self.kind == "cheap" else 2 * most)
+            keep = slice(2 * most if self.is_costly else MOST_CLIMBS)
             local, points = np.append(local, more[0][keep]), np.append(points, more[1][keep])
         keys = np.unique(local * len(scan.H) + points)
         self.add(scan.cases(*np.divmod(keys, len(scan.H))))

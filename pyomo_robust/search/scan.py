@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_robust.evaluation.system import Point
+from pyomo_robust.families.family import Undefined
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import Cases, cases_at
-from pyomo_robust.lower.family import Undefined
-from pyomo_robust.lower.implicit import Site
 from pyomo_robust.parallel import Pool
 
 
@@ -40,7 +40,7 @@ class Scan:
 
     def __init__(
         self,
-        origin: Site,
+        origin: Realization,
         effort: Effort,
         seed: int,
         pool: Pool | None = None,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pyomo_robust.families.domain import Domain
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import cases_at
-from pyomo_robust.lower.domain import Domain
-from pyomo_robust.lower.implicit import Site
-from pyomo_robust.lower.search import THOROUGH
+from pyomo_robust.search.scan import THOROUGH
 
 MOST_SWEEPS, MOST_LEVELS = 8, 33
 MOST_CURVED = 500  # coordinates, for the eigenvalues of one row
@@ -14,7 +14,9 @@ MOST_CURVED = 500  # coordinates, for the eigenvalues of one row
 class Starts:
     """Points t of a domain for one row, at the decisions of `center`, which is in its middle."""
 
-    def __init__(self, center: Site, domain: Domain, local: int, glancing: bool = False) -> None:
+    def __init__(
+        self, center: Realization, domain: Domain, local: int, glancing: bool = False
+    ) -> None:
         self.center, self.domain, self.local, self.glancing = center, domain, local, glancing
         self.points_each = THOROUGH.work // (domain.dim * center.family.system.work)
 

@@ -4,26 +4,28 @@ import numpy as np
 
 from pyomo_robust.errors import EvaluationError, names
 from pyomo_robust.formulation.checks import logger
-from pyomo_robust.lower.search import QUICK, ROUGH
-from pyomo_robust.lower.survey import Survey
+from pyomo_robust.search.scan import QUICK, ROUGH
+from pyomo_robust.search.verification import Verification
 
 MOST_SETS, MOST_CASES = 8, 8
 
 
-def warn_of_missing_states(surveys: list[Survey]) -> None:
+def warn_of_missing_states(verifications: list[Verification]) -> None:
     """Try all states at some worst cases and at a quick sample of each set. Warn once."""
-    if not surveys or not len(surveys[0].problem.state_slots):
+    if not verifications or not len(verifications[0].problem.state_slots):
         return
-    problem, nominal = surveys[0].problem, surveys[0].nominal
+    problem, nominal = verifications[0].problem, verifications[0].nominal
     formulation = problem.formulation
-    by_set: dict[int, list[Survey]] = {}
-    for survey in surveys:
-        by_set.setdefault(id(formulation.rows[survey.family.rows[0]].pieces), []).append(survey)
+    by_set: dict[int, list[Verification]] = {}
+    for verification in verifications:
+        by_set.setdefault(id(formulation.rows[verification.family.rows[0]].pieces), []).append(
+            verification
+        )
     for own in list(by_set.values())[:MOST_SETS]:
         row = own[0].family.rows[0]
         slots = formulation.walker.slots_of(formulation.rows[row].params)
         moving = problem.state_slots[formulation.dependence.moving(slots)]
-        read = np.concatenate([survey.family.system.state_slots for survey in own])
+        read = np.concatenate([verification.family.system.state_slots for verification in own])
         if not len(unread := np.setdiff1d(moving, read)):
             continue
         origin = problem.states.point(nominal, slots)
@@ -45,12 +47,14 @@ def warn_of_missing_states(surveys: list[Survey]) -> None:
             return
 
 
-def _points(survey: Survey, work: int) -> list[np.ndarray]:
-    """Values of the user's parameters, in the set of the survey's first row."""
-    family, values = survey.family, survey.center.point.values
+def _points(verification: Verification, work: int) -> list[np.ndarray]:
+    """Values of the user's parameters, in the set of the verification's first row."""
+    family, values = verification.family, verification.center.point.values
     count = int(np.clip(QUICK.work // max(work, 1), QUICK.fewest, QUICK.most))
-    points = [cases.params(k) for cases, k in survey.worst(0)[:MOST_CASES]]
+    points = [cases.params(k) for cases, k in verification.worst(0)[:MOST_CASES]]
     for domain in family.domains:
-        sample = zip(*domain.sample(max(count // len(family.domains), 4), survey.problem.seed))
+        sample = zip(
+            *domain.sample(max(count // len(family.domains), 4), verification.problem.seed)
+        )
         points += [family.users_params(0, values, domain, piece, t) for piece, t in sample]
     return points

@@ -12,15 +12,15 @@ from pyomo_robust.evaluation.startup import NoStates
 from pyomo_robust.evaluation.states import StateSystem
 from pyomo_robust.evaluation.system import Point, System
 from pyomo_robust.evaluation.tape import Group, Program, Tape
+from pyomo_robust.families.chords import LARGE_SET, Chords, chords
+from pyomo_robust.families.domain import NOMINAL, Domain
+from pyomo_robust.families.family import Family, Undefined
+from pyomo_robust.families.folding import Fold, folds, worth_folding
+from pyomo_robust.families.levels import Level, Levels, LowerLevels, reading
+from pyomo_robust.families.realization import Realization
+from pyomo_robust.families.size import check_size
+from pyomo_robust.families.states import States
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.lower.chords import LARGE_SET, Chords, chords
-from pyomo_robust.lower.domain import NOMINAL, Domain
-from pyomo_robust.lower.family import Family, Undefined
-from pyomo_robust.lower.folding import Fold, folds, worth_folding
-from pyomo_robust.lower.implicit import Site
-from pyomo_robust.lower.levels import Level, Levels, LowerLevels, reading
-from pyomo_robust.lower.size import check_size
-from pyomo_robust.lower.states import States
 
 FEW_ROWS = 16  # of one set, which stay together even if only some of them read states
 SHOWN = 20  # parameters in a message
@@ -67,7 +67,7 @@ class Problem:
         """The value vector with all states solved, from those in it."""
         return self.states.solved(values)
 
-    def anchor(self, family: Family, values: np.ndarray) -> Site:
+    def anchor(self, family: Family, values: np.ndarray) -> Realization:
         """The family at the middle of its set, reached from a value vector with solved states."""
         level, states = family.level, family.system.states
         if level and level.motion is not None and states:
@@ -77,7 +77,7 @@ class Problem:
             (shift, stretch), values = self.levels.motion(level, values), values.copy()
             values[level.params[: len(shift)]] = np.where(stretch, (nominal - shift) / stretch, 0)
             values = states.solve(values)
-        return Site(family, Point(family.system, values)).middle(family.domains[0])
+        return Realization(family, Point(family.system, values)).middle(family.domains[0])
 
     def tightened(self, values: np.ndarray) -> np.ndarray:
         """The value vector with each decision that stands for an |e| set to that."""

@@ -8,7 +8,7 @@ from pyomo.core import ConcreteModel, ConstraintList
 from pyomo.core.base.var import VarData
 
 from pyomo_robust.evaluation.startup import guesses
-from pyomo_robust.lower.problem import Problem
+from pyomo_robust.families.problem import Problem
 from pyomo_robust.modeling.values import keeping_values
 from pyomo_robust.status import time_left
 from pyomo_robust.subsolvers import choose

@@ -13,9 +13,9 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo_robust import geometry
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.families.overestimator import overestimator
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.geometry.region import Piece, Region
-from pyomo_robust.lower.overestimator import overestimator
 
 Expression: TypeAlias = NumericValue | float
 _NONE = np.zeros(0, dtype=int)

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_robust.bounds.proof import prove
+from pyomo_robust.families.domain import Domain
+from pyomo_robust.families.family import Undefined
+from pyomo_robust.families.problem import Problem
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import Cases, cases_at
-from pyomo_robust.lower.claims import Claims
-from pyomo_robust.lower.domain import Domain
-from pyomo_robust.lower.explorer import MOST_SITES, Explorer
-from pyomo_robust.lower.family import Undefined
-from pyomo_robust.lower.implicit import Site
-from pyomo_robust.lower.problem import Problem
 from pyomo_robust.parallel import Pool
+from pyomo_robust.search.claims import Claims
+from pyomo_robust.search.explorer import MOST_REALIZATIONS, Explorer
 from pyomo_robust.status import time_left
 
 MOST_ROUNDS = 30  # of a proof that finds a worse point, from which the search goes on
@@ -26,7 +26,7 @@ def row_tolerance(feasibility_tol: float, size: np.ndarray | float) -> np.ndarra
     return feasibility_tol * np.clip(size / SMALL_ROW, 1e-30, 1.0)
 
 
-class Survey(Explorer):
+class Verification(Explorer):
     """`bounds` has a proved bound on each row that meets its limit, or infinity.
 
     `loose` has the best bound of any kind that was proved, and `reasons` why a proof stopped.
@@ -36,7 +36,7 @@ class Survey(Explorer):
     def __init__(
         self,
         problem: Problem,
-        center: Site,
+        center: Realization,
         cases: list[Cases],
         feasibility_tol: float,
         limits: np.ndarray | None = None,
@@ -49,7 +49,7 @@ class Survey(Explorer):
         self.nominal = problem.values  # the value vector at the nominal point
 
     def run(self, pool: Pool, guarantee: str = "auto") -> bool:
-        """Search and prove. False if a limit is exceeded; `Undefined` at a hole in the set."""
+        """Search and prove. False if a limit is exceeded. Raises `Undefined` where a row is."""
         self.guarantee = guarantee
         self.explore(pool)
         if guarantee != "sampled":
@@ -131,19 +131,19 @@ class Survey(Explorer):
                 row = local[position % len(local)]
                 self.reasons[row] = verdict.reason or self.reasons[row]
                 if verdict.undefined is not None:
-                    self._check_hole(domain, row, piece, verdict.undefined, not verdict.reason)
+                    self._check_defined(domain, row, piece, verdict.undefined, not verdict.reason)
                 if verdict.violation is not None:
                     points.append((row, piece, verdict.violation))
                     found[position] = np.inf
             bounds = np.maximum(bounds, found.reshape(len(pieces), -1).max(axis=0))
-            if points := points[: MOST_SITES if self.family.system.states else None]:
+            if points := points[: MOST_REALIZATIONS if self.family.system.states else None]:
                 rows, piece, t = map(np.array, zip(*points))
                 new.append(cases_at(self.center, domain, rows, piece, domain.lifted(t)))
             if np.isinf(bounds).all() and not new:
                 break
         return bounds, new
 
-    def _check_hole(
+    def _check_defined(
         self, domain: Domain, local: int, piece: int, t: np.ndarray, is_sure: bool
     ) -> None:
         """Raise `Undefined`, unless the proof only lost states that continuation does reach."""
@@ -153,14 +153,14 @@ class Survey(Explorer):
             raise Undefined(cases.rows[0], cases.params(0), "is undefined")
 
 
-def survey_all(
+def verify_all(
     problem: Problem, feasibility_tol: float, pool: Pool, guarantee: str = "auto"
-) -> list[Survey]:
-    """A survey of each family, for the decisions and the solved states in `problem.values`."""
-    surveys = []
+) -> list[Verification]:
+    """Verify each family, for the decisions and the solved states in `problem.values`."""
+    verifications = []
     for family in problem.families:
         if not family.is_nominal:
             center = problem.anchor(family, problem.values)
-            surveys.append(survey := Survey(problem, center, [], feasibility_tol))
-            survey.run(pool, guarantee)
-    return surveys
+            verifications.append(verification := Verification(problem, center, [], feasibility_tol))
+            verification.run(pool, guarantee)
+    return verifications

@@ -7,10 +7,10 @@ import numpy as np
 from pyomo_robust.bounds.claim import Claim
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Group, Program
+from pyomo_robust.families.domain import NOMINAL, Domain
+from pyomo_robust.families.problem import Problem
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import Cases
-from pyomo_robust.lower.domain import NOMINAL, Domain
-from pyomo_robust.lower.implicit import Site
-from pyomo_robust.lower.problem import Problem
 from pyomo_robust.numerics.triplets import positions
 
 # Scenarios are proved side by side, as long as their values and their states stay this few.
@@ -23,7 +23,7 @@ class Claims:
     def __init__(
         self,
         problem: Problem,
-        center: Site,
+        center: Realization,
         local: np.ndarray,
         targets: np.ndarray,
         cases: Sequence[Cases] = (),

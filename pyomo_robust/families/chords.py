@@ -17,8 +17,8 @@ import numpy as np
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Group, Program, Tape
+from pyomo_robust.families.folding import budget_of
 from pyomo_robust.geometry.region import Region
-from pyomo_robust.lower.folding import budget_of
 from pyomo_robust.numerics.triplets import positions, sums
 
 LARGE_SET = 16  # coordinates; a smaller set has few enough vertices for cases and cuts

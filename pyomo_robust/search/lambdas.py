@@ -4,12 +4,12 @@ import numpy as np
 
 from pyomo_robust.bounds.curvature import curvature_bound
 from pyomo_robust.errors import RobustModelError
+from pyomo_robust.families.family import Family
+from pyomo_robust.families.problem import Problem
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import Cases, cases_at
-from pyomo_robust.lower.claims import Claims
-from pyomo_robust.lower.family import Family
-from pyomo_robust.lower.implicit import Site
-from pyomo_robust.lower.problem import Problem
-from pyomo_robust.lower.survey import Survey
+from pyomo_robust.search.claims import Claims
+from pyomo_robust.search.verification import Verification
 
 PROBES = 48  # points at which a given λ̄ is checked, where that is cheap
 MOST_PROBES = 20_000  # for all rows together
@@ -40,21 +40,21 @@ def _needed_between(probes: Cases, cases: Cases) -> np.ndarray:
     return np.where((square > 1e-2) & probes.is_usable, rise / square + cases.lambda_bar, 0.0)
 
 
-def too_small(survey: Survey) -> str | None:
+def too_small(verification: Verification) -> str | None:
     """A message about the first given λ̄ that is seen to be too small, if there is one."""
-    family, problem = survey.family, survey.problem
+    family, problem = verification.family, verification.problem
     if not family.level or family.level.lambda_bar is None:
         return None
     given = np.array([problem.formulation.rows[k].lambda_bar is not None for k in family.rows])
     if given.sum() <= PROBES and family.is_cheap:
-        survey.complete(np.flatnonzero(given))
-    for cases in (own for each in survey.cases for own in each.where(given[each.local])):
+        verification.complete(np.flatnonzero(given))
+    for cases in (own for each in verification.cases for own in each.where(given[each.local])):
         piece, t = cases.domain.middle()
         if family.is_cheap and (count := min(PROBES, MOST_PROBES // len(cases))) > 1:
             t = np.vstack([t, cases.domain.sample(count, problem.seed)[1]])
         beside = cases.select(np.repeat(np.arange(len(cases)), len(t)))
         t = np.tile(t, (len(cases), 1))
-        probes = cases_at(survey.center, cases.domain, beside.local, piece.repeat(len(t)), t)
+        probes = cases_at(verification.center, cases.domain, beside.local, piece.repeat(len(t)), t)
         needed = np.maximum(needed_at(probes), _needed_between(probes, beside))
         needed = np.maximum(needed.reshape(len(cases), -1).max(axis=1), needed_at(cases))
         for k in np.flatnonzero(needed > cases.lambda_bar * (1 + 1e-6) + 1e-10 * cases.magnitude):
@@ -66,9 +66,9 @@ def too_small(survey: Survey) -> str | None:
     return None
 
 
-def curvature_bounds(problem: Problem, site: Site, local: np.ndarray) -> np.ndarray:
-    """For some rows, a λ̄ that interval arithmetic proves at the site's decisions, or infinity."""
-    claims = Claims(problem, site, local, np.zeros(len(local)))
+def curvature_bounds(problem: Problem, realization: Realization, local: np.ndarray) -> np.ndarray:
+    """For some rows, a λ̄ that interval arithmetic proves at these decisions, or infinity."""
+    claims = Claims(problem, realization, local, np.zeros(len(local)))
     bounds = (curvature_bound(claim) for domain, _, claim in claims if domain.dim)
     return np.max([np.zeros(len(local)), *bounds], axis=0)
 
@@ -84,17 +84,17 @@ class IntervalLambdas:
         self.problem, self.updates = problem, 0
         self._history: dict[Family, tuple[np.ndarray, np.ndarray]] = {}
 
-    def set(self, sites: list[Site]) -> list[Site]:
-        """Set each λ̄ to what holds at the sites' decisions. Returns the sites with that."""
-        for family, proved in self._proved(sites).items():
+    def set(self, realizations: list[Realization]) -> list[Realization]:
+        """Set each λ̄ to what holds at these decisions. Returns the realizations with that."""
+        for family, proved in self._proved(realizations).items():
             family.interval_lambdas[:] = proved * (1 + 1e-12)
-        return [site.middle(site.family.domains[0]) for site in sites]
+        return [realization.middle(realization.family.domains[0]) for realization in realizations]
 
-    def update(self, sites: list[Site]) -> bool:
-        """Move each λ̄ towards what holds at the sites' decisions. True if one has changed."""
+    def update(self, realizations: list[Realization]) -> bool:
+        """Move each λ̄ towards what holds at these decisions. True if one has changed."""
         patient, changed = self.updates < PATIENCE, False
         self.updates += 1
-        for family, proved in self._proved(sites).items():
+        for family, proved in self._proved(realizations).items():
             old = family.interval_lambdas
             damping, last = self._history.get(family, (np.ones(len(old)), np.zeros(len(old))))
             off = (old < proved) | (patient & (old > proved * (1 + 2 * MARGIN)))
@@ -104,14 +104,16 @@ class IntervalLambdas:
             old += change * (damping if patient else 1.0)
         return changed
 
-    def _proved(self, sites: list[Site]) -> dict[Family, np.ndarray]:
+    def _proved(self, realizations: list[Realization]) -> dict[Family, np.ndarray]:
         """For each family, one λ̄ a row that holds on all pieces of the row's set."""
-        wanted = [(s, s.family.level.intervals) for s in sites if s.family.level]
-        wanted = [(site, local) for site, local in wanted if len(local)]
+        wanted = [(s, s.family.level.intervals) for s in realizations if s.family.level]
+        wanted = [(realization, local) for realization, local in wanted if len(local)]
         by_row = np.zeros(len(self.problem.source))
-        for site, local in wanted:
+        for realization, local in wanted:
             np.maximum.at(
-                by_row, site.family.rows[local], curvature_bounds(self.problem, site, local)
+                by_row,
+                realization.family.rows[local],
+                curvature_bounds(self.problem, realization, local),
             )
         for row in np.flatnonzero(~np.isfinite(by_row)).tolist():
             raise RobustModelError(
@@ -119,4 +121,7 @@ class IntervalLambdas:
                 "finds no bound on its curvature: that is infinite, or the states are too many. "
                 "Give a number, or leave lambda_bar out."
             )
-        return {site.family: by_row[site.family.rows[local]] for site, local in wanted}
+        return {
+            realization.family: by_row[realization.family.rows[local]]
+            for realization, local in wanted
+        }

@@ -13,10 +13,10 @@ from scipy import sparse
 
 from pyomo_robust import geometry
 from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.families.copies import with_copies
+from pyomo_robust.families.levels import Level
 from pyomo_robust.geometry import separable
 from pyomo_robust.geometry.region import Norm, Region
-from pyomo_robust.lower.copies import with_copies
-from pyomo_robust.lower.levels import Level
 from pyomo_robust.numerics.triplets import runs
 
 FEW_SETS, SMALL_SET = 3, 8  # with no more sets and coordinates, nothing is gained

@@ -6,9 +6,10 @@ import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.system import Point
-from pyomo_robust.lower.cases import Cases, cases_at, sites_of
-from pyomo_robust.lower.implicit import Implicit, Site
-from pyomo_robust.lower.problem import Problem
+from pyomo_robust.families.problem import Problem
+from pyomo_robust.families.realization import Realization
+from pyomo_robust.lower.cases import Cases, cases_at, realizations_of
+from pyomo_robust.lower.implicit import Implicit
 from pyomo_robust.scbp.iterate import Iterate
 
 MOST_KEPT = 2_000_000  # sensitivities of all points together
@@ -42,15 +43,24 @@ def _signature(problem: Problem, x: np.ndarray) -> tuple:
 def keep_for_next_solve(iterate: Iterate) -> None:
     """Note the worst cases and multipliers, for a solve that starts from this solution."""
     problem, kept = iterate.problem, []
-    anchors = [site for site in iterate.sites.values() if site.family.system.states]
-    sites = [*anchors, *sites_of(iterate.batches)]
-    size = sum(len(s.family.system.state_slots) * len(s.family.system.inputs) for s in sites)
+    anchors = [
+        realization
+        for realization in iterate.realizations.values()
+        if realization.family.system.states
+    ]
+    realizations = [*anchors, *realizations_of(iterate.batches)]
+    size = sum(len(s.family.system.state_slots) * len(s.family.system.inputs) for s in realizations)
     points = {
-        s: s.point if size <= MOST_KEPT else Point(s.point.system, s.point.values) for s in sites
+        s: s.point if size <= MOST_KEPT else Point(s.point.system, s.point.values)
+        for s in realizations
     }
     for cases in iterate.batches:
         at, family = cases.at, cases.family
-        own = [points[site] for site in at.sites] if isinstance(at, Implicit) else []
+        own = (
+            [points[realization] for realization in at.realizations]
+            if isinstance(at, Implicit)
+            else []
+        )
         where = problem.families.index(family), family.domains.index(cases.domain)
         kept.append(_Kept(*where, at.local, at.piece, at.t, cases.is_cut, cases.chi, own))
     problem.formulation.kept["cases"] = (
@@ -60,25 +70,25 @@ def keep_for_next_solve(iterate: Iterate) -> None:
     )
 
 
-def recalled(problem: Problem, sites: list[Site]) -> list[Cases]:
+def recalled(problem: Problem, realizations: list[Realization]) -> list[Cases]:
     """The cases of the last solve; none if they do not fit, or cannot be evaluated."""
     signature, kept, anchors = problem.formulation.kept.get("cases", (None, (), ()))
-    if signature is None or not sites or signature != _signature(problem, sites[0].x):
+    if signature is None or not realizations or signature != _signature(problem, realizations[0].x):
         return []
-    for site in sites:
-        any(site.point.adopt(anchor) for anchor in anchors)
+    for realization in realizations:
+        any(realization.point.adopt(anchor) for anchor in anchors)
     try:
-        return [_revived(sites[each.family], each) for each in kept]
+        return [_revived(realizations[each.family], each) for each in kept]
     except EvaluationError:
         return []
 
 
-def _revived(anchor: Site, kept: _Kept) -> Cases:
+def _revived(anchor: Realization, kept: _Kept) -> Cases:
     domain = anchor.family.domains[kept.domain]
     t, resumed = domain.projected(kept.t), {}
     for point, params in zip(kept.points, domain.params(kept.piece, t) if kept.points else ()):
         if point not in resumed and not np.array_equal(params, anchor.params):
             resumed[point] = anchor.point.resumed(np.append(anchor.x, params), point)
-    known = [Site(anchor.family, point) for point in resumed.values()]
+    known = [Realization(anchor.family, point) for point in resumed.values()]
     cases = cases_at(anchor, domain, kept.local, kept.piece, t, strict=True, known=known)
     return replace(cases, is_cut=kept.is_cut | domain.is_wide, chi=kept.chi).checked()

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
+from pyomo_robust.families.family import Undefined
+from pyomo_robust.families.problem import Problem
+from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import Cases, cases_at, highest
-from pyomo_robust.lower.curvature import IntervalLambdas
-from pyomo_robust.lower.family import Undefined
-from pyomo_robust.lower.implicit import Site
 from pyomo_robust.lower.linear import Linearised
-from pyomo_robust.lower.problem import Problem
-from pyomo_robust.lower.search import QUICK, Scan
-from pyomo_robust.scbp.guesses import candidates
 from pyomo_robust.scbp.iterate import Iterate, check_defined
 from pyomo_robust.scbp.tracking import started, tracks_all, widened
-from pyomo_robust.scbp.warm import recalled
+from pyomo_robust.search.lambdas import IntervalLambdas
+from pyomo_robust.search.scan import QUICK, Scan
+from pyomo_robust.solver.first.guesses import candidates
+from pyomo_robust.solver.first.warm import recalled
 from pyomo_robust.status import Condition, Stop, time_left
 
 FIRST_PEAKS, FEW_ROWS = 4, 16  # peaks of a sample to climb from, for each of so few rows
@@ -45,8 +45,8 @@ def start(problem: Problem) -> Start:
         lower, upper = problem.states.bounds if made_up else (-np.inf, np.inf)
         states = values[problem.state_slots]
         sensible = ((states >= lower - 1e-6) & (states <= upper + 1e-6)).all()
-        if sensible and not any(map(_is_steep, iterate.sites.values())):
-            return _out_of_hole(iterate, values) if iterate.hole else (iterate, values)
+        if sensible and not any(map(_is_steep, iterate.realizations.values())):
+            return _defined_nearby(iterate, values) if iterate.undefined else (iterate, values)
         fallback, spare = fallback or (iterate, values), spare - 1
         if not spare:
             break
@@ -60,8 +60,10 @@ def start(problem: Problem) -> Start:
     )
 
 
-def _is_steep(site: Site) -> bool:
-    slopes = site.gradient if site.family.system.states else site.point.F_entries
+def _is_steep(realization: Realization) -> bool:
+    slopes = (
+        realization.gradient if realization.family.system.states else realization.point.F_entries
+    )
     return not np.isfinite(slopes).all()
 
 
@@ -72,65 +74,73 @@ def _roughly(cases: Cases) -> np.ndarray:
 
 def _begin(problem: Problem, values: np.ndarray) -> Start:
     values = problem.started(values)
-    sites = IntervalLambdas(problem).set([problem.anchor(f, values) for f in problem.families])
-    for site in sites:
-        check_defined(site)
-    by_family, margins = dict(zip(problem.families, sites)), np.zeros(len(problem.source))
+    realizations = IntervalLambdas(problem).set(
+        [problem.anchor(f, values) for f in problem.families]
+    )
+    for realization in realizations:
+        check_defined(realization)
+    by_family, margins = dict(zip(problem.families, realizations)), np.zeros(len(problem.source))
     iterate = Iterate(problem, values[problem.x_slots], [], by_family, margins)
-    if kept := recalled(problem, sites):
+    if kept := recalled(problem, realizations):
         iterate = iterate.plus([iterate.settled(cases, _roughly) for cases in kept])
     else:
-        iterate = iterate.plus([cases for site in sites for cases in _first_cases(iterate, site)])
+        iterate = iterate.plus(
+            [cases for realization in realizations for cases in _first_cases(iterate, realization)]
+        )
         if iterate.is_objective.any():
             worst = np.where(iterate.is_objective, iterate.H, -np.inf).argmax()
             iterate.note_multipliers(1.0 * (np.arange(len(iterate.H)) == worst))
     iterate = widened(iterate, _roughly).plus()
     for cases in iterate.batches:
-        site = by_family[cases.family]
-        size = (np.abs(site.point.F) + site.sizes)[cases.local]
+        realization = by_family[cases.family]
+        size = (np.abs(realization.point.F) + realization.sizes)[cases.local]
         for k in np.flatnonzero(cases.H > POLE * np.maximum(size, 1.0)).tolist():
             return replace(
-                iterate, hole=Undefined(cases.rows[k], cases.params(k), "has a pole")
+                iterate, undefined=Undefined(cases.rows[k], cases.params(k), "has a pole")
             ), values
     return iterate, values
 
 
-def _first_cases(iterate: Iterate, site: Site) -> list[Cases]:
+def _first_cases(iterate: Iterate, realization: Realization) -> list[Cases]:
     """Cases where the rows' linearisations are worst, and at the peaks of a quick sample."""
-    family, problem = site.family, iterate.problem
+    family, problem = realization.family, iterate.problem
     needed = (problem.is_objective | problem.is_equality)[family.rows]
     if not len(local := np.flatnonzero((needed | tracks_all(family)) & ~family.has_chords)):
         return []
-    found = started(iterate, Linearised(site).cases(local), _roughly)
+    found = started(iterate, Linearised(realization).cases(local), _roughly)
     if (
         family.is_cheap
         and not family.is_nominal
         and len(local) <= FEW_ROWS
         and not family.is_affine
     ):
-        scan = Scan(site, QUICK, problem.seed)
+        scan = Scan(realization, QUICK, problem.seed)
         peaks = scan.peaks(local, np.full(len(local), -np.inf), found, FIRST_PEAKS)
         found += started(iterate, scan.cases(*peaks), _roughly)
     if len(missing := local[np.isinf(highest(found, family)[local])]):
         domain = family.domains[0]
-        middle = cases_at(site, domain, missing, *domain.middle(len(missing)), strict=True)
+        middle = cases_at(realization, domain, missing, *domain.middle(len(missing)), strict=True)
         found.append(iterate.settled(middle.checked(), _roughly))
     return found
 
 
-def _out_of_hole(iterate: Iterate, values: np.ndarray) -> Start:
+def _defined_nearby(iterate: Iterate, values: np.ndarray) -> Start:
     """A start nearby at which the rows are defined on their whole sets, or else this one.
 
     A function is steepest towards where it ends, so its gradient is the way to try.
     """
-    problem, hole, x = iterate.problem, iterate.hole, iterate.x
-    assert hole
-    site = next(site for family, site in iterate.sites.items() if hole.row in family.rows)
-    domain, local = (
-        site.family.domains[0],
-        np.flatnonzero(hole.in_states | (site.family.rows == hole.row)),
+    problem, undefined, x = iterate.problem, iterate.undefined, iterate.x
+    assert undefined
+    realization = next(
+        realization
+        for family, realization in iterate.realizations.items()
+        if undefined.row in family.rows
     )
-    L_x = cases_at(site, domain, local, *domain.middle(len(local))).gradient[0]
+    domain, local = (
+        realization.family.domains[0],
+        np.flatnonzero(undefined.in_states | (realization.family.rows == undefined.row)),
+    )
+    L_x = cases_at(realization, domain, local, *domain.middle(len(local))).gradient[0]
     size = np.maximum(np.abs(x), 1.0)
     way = np.nan_to_num(L_x.T @ np.ones(len(local))) * size
     for length in ESCAPES if way.any() else ():
@@ -138,6 +148,6 @@ def _out_of_hole(iterate: Iterate, values: np.ndarray) -> Start:
         moved, step = values.copy(), length * size * way / np.abs(way).max()
         moved[problem.x_slots] = np.clip(x + step, problem.lower, problem.upper)
         with suppress(EvaluationError):
-            if not (other := _begin(problem, moved))[0].hole:
+            if not (other := _begin(problem, moved))[0].undefined:
                 return other
     return iterate, values

@@ -1,0 +1,1 @@
+"""A formulation in numbers: its rows sorted into families that are evaluated together."""
