@@ -38,6 +38,7 @@ _NUMPY_RULES = {
 MAGNITUDE = -1  # in place of the order of a derivative
 MANY = 500  # from this many uses on, NumPy's loops are faster than CasADi's
 SMALL = 5000  # operations, in a program whose calls take longer than its arithmetic
+MAPS_KEPT, FEW_NUMBERS = 32, 1000  # for each kernel; and in arrays that are kept with a map
 OFTEN = 50  # calls, after which it pays to fuse the kernels of such a program
 
 
@@ -52,6 +53,34 @@ def _as_written() -> Iterator[None]:
         casadi.GlobalOptions.setSimplificationOnTheFly(before)
 
 
+class _Call:
+    """A CasADi function, mapped over a fixed number of rows, for one thread."""
+
+    def __init__(self, function: casadi.Function, count: int, outputs: int) -> None:
+        self.function = function.map(count) if count > 1 else function
+        self.buffer, self.run = self.function.buffer()
+        self.shape, self.kept = (count, outputs), None
+        # To show CasADi an array takes longer than to copy a small one.
+        if count * (function.nnz_in(0) + outputs) <= FEW_NUMBERS:
+            inputs = np.empty((count, function.nnz_in(0)))
+            self.kept = inputs, self._bound(inputs)
+
+    def _bound(self, inputs: np.ndarray) -> np.ndarray:
+        result = np.empty(self.shape)
+        self.buffer.set_arg(0, inputs.data)
+        self.buffer.set_res(0, result.data)
+        return result
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        if self.kept is None:
+            result = self._bound(inputs)
+            self.run()
+            return result
+        self.kept[0][:] = inputs
+        self.run()
+        return self.kept[1].copy()
+
+
 class _Mapped:
     """A CasADi function of one vector, called for each row of an array."""
 
@@ -62,19 +91,14 @@ class _Mapped:
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         count = len(inputs)
-        result = np.empty((count, self.computed))
-        if not result.size:
-            return result
+        if not count * self.computed:
+            return np.empty((count, self.computed))
         mapped = vars(self.local).setdefault("mapped", {})
         if count not in mapped:
-            if len(mapped) > 32:
+            if len(mapped) > MAPS_KEPT:
                 mapped.clear()
-            function = self.function.map(count) if count > 1 else self.function
-            mapped[count] = (function, *function.buffer())
-        _, buffer, call = mapped[count]
-        buffer.set_arg(0, inputs.data)
-        buffer.set_res(0, result.data)
-        call()
+            mapped[count] = _Call(self.function, count, self.computed)
+        result = mapped[count](inputs)
         raise_what_callbacks_met()
         return result
 

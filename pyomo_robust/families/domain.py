@@ -99,7 +99,7 @@ class Domain:
 
     def middle(self, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """`piece` and `t` of a point well inside, this many times."""
-        return np.zeros(count, dtype=int), np.tile(self.region.inside, (count, 1))
+        return np.zeros(count, dtype=int), self.region.inside[None].repeat(count, axis=0)
 
     def sample(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """`piece` and `t` of about this many well-spread points, or of all the single points."""

@@ -49,7 +49,7 @@ class Realization:
 
     def inputs(self, params: np.ndarray) -> np.ndarray:
         """Rows of the system's inputs, for rows of parameter values."""
-        return np.hstack([np.broadcast_to(self.x, (len(params), len(self.x))), params])
+        return np.concatenate([self.x[None].repeat(len(params), axis=0), params], axis=1)
 
     def sample(
         self, params: np.ndarray, tolerance: float = 1e-9, glancing: bool = False

@@ -51,7 +51,9 @@ class Assignment:
         self._states, self._rows = states, rows
         self._unruled = np.setdiff1d(np.arange(len(states)), ruled)
         self._graph = graph[:, self._unruled] if ruled else graph
-        self._reads_rule = graph[:, ruled].sum(axis=1) > 0
+        self._reads_rule = (
+            graph[:, ruled].sum(axis=1) > 0 if ruled else np.zeros(graph.shape[0], bool)
+        )
         self._matched = np.full(len(self._unruled), -1)
         if self._graph.nnz:
             self._matched = csgraph.maximum_bipartite_matching(self._graph, perm_type="row")

@@ -54,7 +54,7 @@ def ascend(cases: Cases, tolerance: np.ndarray, level: np.ndarray) -> Cases:
             mixed = (rises != busy).any()
             cases = replace(cases, at=cases.at.mixed(trial.at, rises)) if mixed else trial  # type: ignore[arg-type]
         # After a failure, the next length is the top of the parabola through both ends.
-        shorter = np.clip(np.nan_to_num(gain * length / (2 * gain * length - rise)), 0.1, 0.5)
+        shorter = np.fmin(np.fmax(gain * length / (2 * gain * length - rise), 0.1), 0.5)
         longer = np.where(probes, 1.0, np.minimum(8 * length, 1.0))
         length = np.where(rises, longer, np.where(climbs, shorter * length, length))
         probe = np.where(rises, 0, probe + probes)

@@ -28,9 +28,9 @@ class Boundary(NamedTuple):
     def of(self, cases: np.ndarray) -> "Boundary":
         return Boundary(*(part[cases] for part in self))
 
-    def combined(self, multipliers: np.ndarray) -> np.ndarray:
+    def combined(self, multipliers: np.ndarray) -> np.ndarray | float:
         """λᵀB_t."""
-        return np.einsum("km,kmi->ki", multipliers, self.B_t)
+        return np.einsum("km,kmi->ki", multipliers, self.B_t) if self.B.size else 0.0
 
     def across(self) -> np.ndarray:
         """For each case, the projection onto the normals of the constraints that hold it."""
@@ -50,13 +50,16 @@ def boundary_at(
         low[:, ball], high[:, ball] = -np.inf, np.inf
     if not region.is_simple:
         return _of_any_region(region, t, H_t, moves, low, high)
+    side = np.sign(H_t) * (np.where(H_t > 0, high, -low) <= TOUCHING)
+    if not region.balls:
+        none, no_normals = np.zeros((len(t), 0)), np.zeros((len(t), 0, region.dim))
+        return Boundary(low, high, none, no_normals, none, side), Triplets.zeros(t.size, t.size)
     member = np.zeros((len(region.balls), region.dim))
     for k, ball in enumerate(region.balls):
         member[k, ball] = 1.0
     squares, B_t = (t * t) @ member.T, 2 * t[:, None, :] * member
     outward = np.maximum((t * H_t) @ member.T, 0.0)
     multipliers = np.where(squares >= 1 - TOUCHING, outward / (2 * np.maximum(squares, 0.5)), 0.0)
-    side = np.sign(H_t) * (np.where(H_t > 0, high, -low) <= TOUCHING)
     boundary = Boundary(low, high, np.minimum(squares - 1, 0.0), B_t, multipliers, side)
     return boundary, Triplets.diagonal((2 * multipliers @ member).ravel())
 

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_robust.geometry.region import Region
 from pyomo_robust.lower.active_sets import DenseQPs
 from pyomo_robust.lower.boundary import Boundary, boundary_at
-from pyomo_robust.numerics.triplets import Triplets
+from pyomo_robust.numerics.triplets import Triplets, sums
 
 MOST_DENSE_WORK = 3e9  # operations for the eigenvalues of a batch; beyond, A is kept diagonal
 SADDLE = 1e-7  # convexity, next to the size of H, from which a point is no maximiser
@@ -113,23 +113,25 @@ def lower_qp(
     at, bend = boundary_at(region, t, H_t, moves)
     A = bend + H_tt.scaled(-1.0)
     curvatures = A.on_diagonal().reshape(count, dim)
-    coupled = abs(A.where(A.rows != A.columns)) @ np.ones(t.size)
-    size = np.abs(H_t).max(axis=1) + (np.abs(curvatures) + coupled.reshape(t.shape)).max(axis=1)
-    is_tilted = (at.multipliers > 0).any(axis=1) & (curvatures.min(axis=1) < 0)
-    full = np.flatnonzero(moves & (coupled.reshape(t.shape).any(axis=1) | is_tilted))
+    coupled = sums(A.rows, np.abs(A.data) * (A.rows != A.columns), t.size).reshape(t.shape)
+    size = np.abs(H_t).max(axis=1) + (np.abs(curvatures) + coupled).max(axis=1)
+    is_full = coupled.any(axis=1)
+    if at.B.size:  # what is concave along a tilted boundary, the diagonal does not tell
+        is_full |= at.multipliers.any(axis=1) & (curvatures.min(axis=1) < 0)
+    (full,) = (moves & is_full).nonzero()
     along = np.where(at.side == 0, curvatures, 0.0)
     uphill, convexity = np.zeros(t.shape), -along.min(axis=1)
     uphill[np.arange(count), along.argmin(axis=1)] = 1.0
     basis = np.zeros((0, dim, dim))
     if len(full) * dim**2 * max(dim, 100) > MOST_DENSE_WORK:
-        curvatures, full = curvatures + coupled.reshape(t.shape), full[:0]
+        curvatures, full = curvatures + coupled, full[:0]
     if len(full):
         blocks = A.diagonal_blocks(full, dim)
         curvatures[full], basis, uphill[full], convexity[full] = _decomposed(blocks, at.of(full))
     convexity = np.where(moves & (convexity > SADDLE * size), convexity, 0.0)
 
     # A linearised ball is unbounded, so there the floor must keep Δt about as short as its radius.
-    left = np.linalg.norm((H_t - at.combined(at.multipliers)) * (at.side == 0), axis=1)
+    left = np.sqrt((((H_t - at.combined(at.multipliers)) * (at.side == 0)) ** 2).sum(axis=1))
     floor = left * (1.0 if region.is_curved else FLAT_SHARE) + LEAST_CURVATURE * (size + coupling)
     curvatures = np.maximum(curvatures, np.where(floor > 0, floor, 1e-30)[:, None])
     return LowerQP(region, moves, H_t, at, curvatures, full, basis, uphill, convexity)

@@ -7,17 +7,20 @@ import numpy as np
 from scipy import sparse
 
 DENSE_ENTRIES = 10_000  # up to here, dense products are the faster
+_NO_INDEX, _NO_DATA = np.zeros(0, dtype=int), np.zeros(0)
 
 
 def sums(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """For each index below `size`, the sum of its values."""
-    return np.bincount(index, values, size).astype(float, copy=False)
+    return np.bincount(index, values, size) if len(index) else np.zeros(size)
 
 
 def maxima(index: np.ndarray, values: np.ndarray, size: int, least: float = 0.0) -> np.ndarray:
     """For each index below `size`, the largest of its values and `least`."""
-    result = np.full(size, least)
-    np.maximum.at(result, index, values)
+    result = np.empty(size)
+    result.fill(least)
+    if len(index):
+        np.maximum.at(result, index, values)
     return result
 
 
@@ -29,7 +32,8 @@ def runs(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def positions(index: np.ndarray, size: int) -> np.ndarray:
     """For each number below `size`, its position in `index`, or -1."""
-    result = np.full(size, -1)
+    result = np.empty(size, dtype=int)
+    result.fill(-1)
     result[index] = np.arange(len(index))
     return result
 
@@ -54,7 +58,7 @@ class Triplets:
 
     @classmethod
     def zeros(cls, rows: int, columns: int) -> "Triplets":
-        return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0), (rows, columns))
+        return cls(_NO_INDEX, _NO_INDEX, _NO_DATA, (rows, columns))
 
     @classmethod
     def diagonal(cls, entries: np.ndarray) -> "Triplets":
@@ -66,17 +70,15 @@ class Triplets:
         cls, blocks: Sequence[tuple[int, int, "Triplets"]], shape: tuple[int, int]
     ) -> "Triplets":
         """The sum of some blocks, each with the row and the column at which it begins."""
-        if not blocks:
-            return cls.zeros(*shape)
-        if len(blocks) == 1 and blocks[0][:2] == (0, 0):
-            only = blocks[0][2]
-            return cls(only.rows, only.columns, only.data, shape)
-        return cls(
-            np.concatenate([block.rows + row for row, _, block in blocks]),
-            np.concatenate([block.columns + column for _, column, block in blocks]),
-            np.concatenate([block.data for _, _, block in blocks]),
-            shape,
-        )
+        rows, columns, data = [], [], []
+        for row, column, block in blocks:
+            if len(block.data):
+                rows.append(block.rows + row if row else block.rows)
+                columns.append(block.columns + column if column else block.columns)
+                data.append(block.data)
+        if len(data) < 2:
+            return cls(rows[0], columns[0], data[0], shape) if data else cls.zeros(*shape)
+        return cls(np.concatenate(rows), np.concatenate(columns), np.concatenate(data), shape)
 
     @classmethod
     def blocks(
@@ -114,7 +116,9 @@ class Triplets:
         return Triplets(self.columns, self.rows, self.data, (self.shape[1], self.shape[0]))
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        return sums(self.rows, self.data * vector[self.columns], self.shape[0])
+        if not len(self.data):
+            return np.zeros(self.shape[0])
+        return np.bincount(self.rows, self.data * vector[self.columns], self.shape[0])
 
     def __add__(self, other: "Triplets") -> "Triplets":
         return Triplets.placed([(0, 0, self), (0, 0, other)], self.shape)
@@ -128,8 +132,15 @@ class Triplets:
 
     def scaled(self, left: np.ndarray | float, right: np.ndarray | None = None) -> "Triplets":
         """diag(left) M diag(right)."""
-        data = self.data * (left[self.rows] if isinstance(left, np.ndarray) else left)
-        return self.holding(data if right is None else data * right[self.columns])
+        if not len(data := self.data):
+            return self
+        if isinstance(left, np.ndarray):
+            data = data * left[self.rows]
+        elif left != 1:
+            data = data * left
+        if right is not None:
+            data = data * right[self.columns]
+        return Triplets(self.rows, self.columns, data, self.shape)
 
     def where(self, keep: np.ndarray) -> "Triplets":
         """Only the entries in this mask."""
@@ -144,6 +155,8 @@ class Triplets:
 
     def part(self, rows: np.ndarray, columns: np.ndarray) -> "Triplets":
         """These rows and columns (all different), in this order."""
+        if not len(self.data):
+            return Triplets.zeros(len(rows), len(columns))
         i, j = positions(rows, self.shape[0]), positions(columns, self.shape[1])
         i, j = i[self.rows], j[self.columns]
         keep = (i >= 0) & (j >= 0)
@@ -171,4 +184,4 @@ class Triplets:
 
     def summed(self) -> "Triplets":
         """The same matrix, with one entry in each place."""
-        return Triplets.of(self.operator())
+        return Triplets.of(self.operator()) if len(self.data) else self

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pyomo_robust.families.spending import CHEAP, COSTLY, Spending
 from pyomo_robust.lower.ascent import ascend
 from pyomo_robust.lower.cases import Cases, cases_at, of_family, realizations_of
 from pyomo_robust.lower.twins import merged
-from pyomo_robust.numerics.triplets import Triplets, maxima
+from pyomo_robust.numerics.triplets import Triplets
 
 # How far below its top each case may stay.
 Accuracy = Callable[[Cases], np.ndarray]
@@ -37,12 +38,11 @@ class Iterate:
     undefined: Undefined | None = None
 
     def gather(self, of_batch: Callable[[Cases], np.ndarray], kind: type = float) -> np.ndarray:
-        return np.concatenate([np.zeros(0, kind), *map(of_batch, self.batches)])
+        return np.concatenate(list(map(of_batch, self.batches)) or [np.zeros(0, kind)])
 
     def split(self, array: np.ndarray) -> list[np.ndarray]:
         """The part of each batch."""
-        ends = np.cumsum([0, *map(len, self.batches)]).tolist()
-        return [array[start:end] for start, end in zip(ends, ends[1:])]
+        return [array[a:b] for a, b in pairwise(accumulate(map(len, self.batches), initial=0))]
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -91,7 +91,7 @@ class Iterate:
         """The worst value of the objective that is known."""
         return float(self.H[self.is_objective].max()) if self.is_objective.any() else 0.0
 
-    @property
+    @cached_property
     def is_cheap(self) -> bool:
         return all(family.is_cheap for family in self.realizations)
 
@@ -101,11 +101,13 @@ class Iterate:
 
     def levels(self, values: np.ndarray) -> np.ndarray:
         """For these values of the cases: each row's violation π, and then the objective."""
-        levels = maxima(
-            self.groups, np.where(self.is_equality, abs(values), values), len(self.margins) + 1
-        )
-        levels[-1] = values[self.is_objective].max() if self.is_objective.any() else 0.0
+        levels = self._least_levels.copy()
+        np.maximum.at(levels, self.groups, np.where(self.is_equality, abs(values), values))
         return levels
+
+    @cached_property
+    def _least_levels(self) -> np.ndarray:
+        return np.append(np.zeros(len(self.margins)), -np.inf if self.is_objective.any() else 0.0)
 
     def note_multipliers(self, chi: np.ndarray) -> None:
         for cases, own in zip(self.batches, self.split(chi)):

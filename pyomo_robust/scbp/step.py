@@ -87,7 +87,8 @@ def responses(
     terms, dx = data.terms, d * data.unit
     values, lower = terms.at(dx)
     if offered is not None and (differs := np.abs(offered - lower.dt) > 1e-7).any():
-        dt = np.where((terms.by_case(differs) > 0)[terms.owner], np.nan_to_num(offered), lower.dt)
+        offered = np.where(np.isfinite(offered), offered, 0.0)
+        dt = np.where((terms.by_case(differs) > 0)[terms.owner], offered, lower.dt)
         is_good = terms.along(dx, dt) >= values - BLURRED * data.sizes
         is_good &= terms.is_inside(dt, BLURRED) & (terms.by_case(np.abs(dt - lower.dt) > 1e-3) > 0)
         dt = np.where(is_good[terms.owner], np.clip(dt, terms.low, terms.high), lower.dt)

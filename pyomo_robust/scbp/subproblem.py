@@ -97,9 +97,9 @@ class Subproblem:
             | (values + data.rises > floor)
             | (iterate.is_objective & (values == 0))
         )
-        stuck = np.flatnonzero((data.sizes == 0) & ((worst > 0) | iterate.is_equality))
-        stuck = stuck[np.unique(groups[stuck], return_index=True)[1]]
-        self.known[stuck] = data.penalties[groups[stuck]] * np.sign(worst[stuck])
+        if len(stuck := np.flatnonzero((data.sizes == 0) & ((worst > 0) | iterate.is_equality))):
+            stuck = stuck[np.unique(groups[stuck], return_index=True)[1]]
+            self.known[stuck] = data.penalties[groups[stuck]] * np.sign(worst[stuck])
         return values, counts & (data.sizes > 0)
 
     def _add_slacks(self) -> None:

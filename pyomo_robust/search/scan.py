@@ -109,12 +109,12 @@ class Scan:
         top, count = np.flatnonzero(high.any(axis=1)), min(NEIGHBOURS, len(H) - 1)
         squares = (places * places).sum(axis=1)
         apart = squares[top, None] + squares - 2 * places[top] @ places.T
-        near = np.argpartition(apart, count, axis=1)[:, : count + 1]
-        is_peak, own = high[top], H[top]
-        for other in near.T:  # ties go to the first point, so that a plateau has one peak
-            is_peak &= (H[other] < own) | ((H[other] == own) & (other >= top)[:, None])
-        point, column = is_peak.nonzero()
-        reach = np.take_along_axis(apart, near, axis=1).max(axis=1, initial=0.0)[point]
+        near = _nearest(apart, count + 1)
+        own, others = H[top], H[near.T]
+        # Ties go to the first point, so that a plateau has one peak.
+        is_lower = (others < own) | ((others == own) & (near.T >= top)[:, :, None])
+        point, column = (high[top] & is_lower.all(axis=0)).nonzero()
+        reach = apart[point[:, None], near[point]].max(axis=1, initial=0.0)
         rows, point, heights = local[column], top[point], own[point, column]
         keep = ~self._is_overlooked(rows, point, heights, reach, known)
         rows, point, heights = rows[keep], point[keep], heights[keep]
@@ -157,3 +157,12 @@ class Scan:
             linear = 0.0
         rise = np.where(np.isfinite(self.H), self.H - origin.point.F, 0.0)
         return np.ptp(rise, axis=0), np.nan_to_num(np.abs(rise - linear).max(axis=0), nan=np.inf)
+
+
+def _nearest(distances: np.ndarray, count: int) -> np.ndarray:
+    """For each row, the columns of its least entries. For so few, this beats a partition."""
+    left, rows, nearest = distances.copy(), np.arange(len(distances)), []
+    for _ in range(count):
+        nearest.append(left.argmin(axis=1))
+        left[rows, nearest[-1]] = np.inf
+    return np.column_stack(nearest)

@@ -23,7 +23,7 @@ ROUNDED, SETTLED = 1e-10, 1e-8  # of a row's size: how near to a top its bound m
 
 def row_tolerance(feasibility_tol: float, size: np.ndarray | float) -> np.ndarray:
     """The user's tolerance, or less for a row so small that it would mean nothing."""
-    return feasibility_tol * np.clip(size / SMALL_ROW, 1e-30, 1.0)
+    return feasibility_tol * np.minimum(np.maximum(size / SMALL_ROW, 1e-30), 1.0)
 
 
 class Verification(Explorer):

@@ -49,6 +49,8 @@ class Log:
 
     def event(self, each: Iteration | str) -> None:
         """An iteration, under the names of the columns, or a remark."""
+        if not self.streams:
+            return
         if isinstance(each, str):
             self.write("\n" * self._in_table + each)
             return
