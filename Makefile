@@ -8,7 +8,8 @@ PYTEST = PATH="$(CURDIR)/$(BIN):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 # The tests in which the version of Pyomo can matter.
 MEET_PYOMO = $(addprefix tests/,modeling formulation transforms subsolvers test_import.py \
-	test_release.py evaluation/test_walker.py evaluation/test_external.py sets/reading/test_sets_input.py \
+	scbp/test_subproblem_model.py test_release.py \
+	evaluation/test_walker.py evaluation/test_external.py sets/reading/test_sets_input.py \
 	sets/test_sets_pyros.py solver/test_interfaces.py solver/test_results.py)
 
 .PHONY: rope test test-oldest lint docs outputs bench scaling check-install clean

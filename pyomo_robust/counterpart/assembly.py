@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_robust.counterpart.cases import SpelledOut, spell_out
+from pyomo_robust.counterpart.cases import NotConic, SpelledOut, spell_out
 from pyomo_robust.counterpart.coefficients import coefficients
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Monomials, NotConic
 from pyomo_robust.counterpart.restrictions import is_conic
 from pyomo_robust.counterpart.support import add_support
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.limits import MOST_DENSE_VARIABLES
 from pyomo_robust.status import time_left
-from pyomo_robust.subsolvers.cones import square_root
+from pyomo_robust.subsolvers.conic.cones import NotConvex, require_convex
+from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind, Monomials
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +86,10 @@ def _check_convex(program: ConicProgram, count: int) -> None:
         own = own.where(own.second != ONE)
         if len(np.unique(own.first[own.first != own.second])) > MOST_DENSE_VARIABLES:
             raise NotConic
-        pairs = zip(own.second.tolist(), own.first.tolist())
-        if square_root(dict(zip(pairs, own.factor.tolist()))) is None:
-            raise NotConic
+        try:
+            require_convex(own)
+        except NotConvex:
+            raise NotConic from None
 
 
 def _is_cone(terms: Monomials, lower: np.ndarray) -> bool:

@@ -13,13 +13,17 @@ from pyomo.core.expr import is_fixed, value
 from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
 
-from pyomo_robust.counterpart.conic import NotConic, matches
 from pyomo_robust.evaluation.tape import Group, Program
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.geometry.region import Piece, Region
+from pyomo_robust.numerics.triplets import runs
 from pyomo_robust.status import time_left
 
 MOST_ROWS = 5_000_000  # cases and copies of equations
+
+
+class NotConic(Exception):
+    """The counterpart is not a convex quadratic or conic program of workable size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +173,7 @@ def _copies(
     ordered = np.r_[keys[order], np.iinfo(np.int64).max]
     groups = []
     for group in program.groups:
-        use, output = matches(source, group.rows)
+        use, output = _matches(source, group.rows)
         if len(use):
             slots = group.slots[use]
             wanted = place[output, None] * size + slots
@@ -191,3 +195,11 @@ def _diagonal(regions: list[Region], stretch: np.ndarray) -> sparse.csr_array:
     matrix = sparse.csr_array(arrays, shape=(len(lengths), starts[-1]))
     matrix.eliminate_zeros()
     return matrix
+
+
+def _matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs (i, j) with `wanted[i] == keys[j]`."""
+    order = np.argsort(keys, kind="stable")
+    starts, ends = keys[order].searchsorted(wanted), keys[order].searchsorted(wanted, "right")
+    places, i = runs(starts, ends - starts)
+    return i, order[places]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
+from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind
 
 RELATIVE = 1e-7
 # A tenth of the default `feasibility_tol`, in the model's units; less for a row below SMALL_ROW.

@@ -6,22 +6,21 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyomo_robust.counterpart.cases import SpelledOut
-from pyomo_robust.counterpart.conic import (
-    ONE,
-    ConicProgram,
-    Kind,
-    Monomials,
-    NotConic,
-    joined,
-    terms_of,
-)
+from pyomo_robust.counterpart.cases import NotConic, SpelledOut
 from pyomo_robust.counterpart.scaling import balanced, row_units
 from pyomo_robust.counterpart.support import Slopes
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.formulation.structure import Dependence
 from pyomo_robust.status import time_left
+from pyomo_robust.subsolvers.conic.program import (
+    ONE,
+    ConicProgram,
+    Kind,
+    Monomials,
+    joined,
+    terms_of,
+)
 
 _CONSTANT, _CERTAIN, _MOVING_STATE, _PARAMETER = range(4)
 _EVEN = 1e3  # the ratio of entries up to which a matrix needs no balancing

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_robust.counterpart.certificate import failing
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Monomials
 from pyomo_robust.counterpart.solving import GAP, ProgramSolution, Runner, cost_of
+from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind, Monomials
 
 _MOST_SEARCHES = 100
 

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pyomo.core.base.block import BlockData
 
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, NotConic
 from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.tape import Group, Program
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.subsolvers import Subsolver, choose, choose_integer
+from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind
 from pyomo_robust.subsolvers.external import PyomoSolver
 from pyomo_robust.subsolvers.outcome import Status
 
 if TYPE_CHECKING:
     from pyomo_robust.counterpart.assembly import Counterpart
-    from pyomo_robust.counterpart.posing import Posed
     from pyomo_robust.counterpart.solving import ProgramSolution
+    from pyomo_robust.subsolvers.conic.model import ProgramModel
 
 # Words in the name or class of a solver.
 _CONIC = ("clarabel", "gurobi", "scip", "cplex", "mosek", "xpress", "copt")
@@ -50,12 +50,14 @@ class Direct:
     x: np.ndarray
     multipliers: np.ndarray | None
     equation_multipliers: np.ndarray | None
-    posed: "Posed | None"
+    posed: "ProgramModel | None"
 
     @property
     def model(self) -> BlockData | None:
-        """The scaled counterpart as a solved Pyomo model, which is written when first read."""
-        return None if self.posed is None else self.posed.model
+        """The scaled counterpart as a solved Pyomo model, with its expressions."""
+        if self.posed is not None:
+            self.posed.spell_out()
+        return self.posed
 
 
 def solve_directly(
@@ -77,11 +79,11 @@ def solve_directly(
         r.lambda_bar is not None for r in formulation.rows
     ):
         return None
-    from pyomo_robust.counterpart import assembly, integer, solving
+    from pyomo_robust.counterpart import assembly, cases, integer, solving
 
     try:
         counterpart = assembly.assemble(formulation)
-    except NotConic:
+    except cases.NotConic:
         return None
     program = counterpart.program
     solver = _solver(formulation, program, subsolver)

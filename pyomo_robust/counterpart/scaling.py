@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
 from pyomo_robust.status import time_left
+from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind
 
 # A solver's errors are near 1e-10 units, so a quantity this far off its unit has seven digits.
 SPAN = 1e3

@@ -11,10 +11,11 @@ from pyomo_robust.counterpart.certificate import (
     is_feasible,
     overlooked,
 )
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
-from pyomo_robust.counterpart.posing import Posed
+from pyomo_robust.counterpart.posing import solve_posed
 from pyomo_robust.counterpart.scaling import anchors_at, balanced, first_guesses, scaled
 from pyomo_robust.subsolvers import Subsolver
+from pyomo_robust.subsolvers.conic.model import ProgramModel
+from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind
 from pyomo_robust.subsolvers.outcome import Status
 
 GAP = 1e-6  # by which two costs differ, relative to the objective's terms
@@ -26,12 +27,12 @@ _PREFERENCE = ("unbounded", "infeasible", "inaccurate", "failed")
 class ProgramSolution:
     """`x` has all columns, and `multipliers` all rows, in the program's own units.
 
-    `units` are those in which the solver saw the columns.
+    `units` are those in which the solver saw the columns, and `posed` is the model that it got.
     """
 
     status: Status
     message: str
-    posed: Posed | None = None
+    posed: ProgramModel | None = None
     x: np.ndarray = field(default_factory=lambda: np.zeros(0))
     multipliers: np.ndarray | None = None
     units: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -130,18 +131,14 @@ class Runner:
 
     def _once(self, program: ConicProgram, units: np.ndarray) -> ProgramSolution:
         small, rows = scaled(program, units)
-        posed = Posed(small)
-        reply = posed.solve(self.subsolver, self.deadline)
-        if reply.x is None:
+        reply, posed = solve_posed(small, self.subsolver, self.deadline)
+        if not reply.usable or reply.x is None:
             return ProgramSolution(reply.status, reply.message, posed)
-        x = np.r_[1.0, np.zeros(program.width - 1)]
-        x[posed.columns] = reply.x
-        multipliers = None
+        multipliers, height = None, program.height
         if reply.multipliers is not None:
-            each = np.zeros(small.height)
-            each[posed.rows] = reply.multipliers
-            multipliers = (each * rows[posed.goal] / rows)[: program.height]
-        x = np.clip(x * units, program.lower, program.upper)
+            goal = np.flatnonzero(program.kinds == Kind.FREE)[0]
+            multipliers = reply.multipliers[:height] * rows[goal] / rows[:height]
+        x = np.clip(reply.x * units, program.lower, program.upper)
         return ProgramSolution(reply.status, reply.message, posed, x, multipliers, units)
 
 

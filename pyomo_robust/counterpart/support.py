@@ -12,10 +12,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind, Monomials, joined, terms_of
 from pyomo_robust.counterpart.restrictions import Restriction, restrictions
 from pyomo_robust.geometry.region import Region
 from pyomo_robust.status import time_left
+from pyomo_robust.subsolvers.conic.program import (
+    ONE,
+    ConicProgram,
+    Kind,
+    Monomials,
+    joined,
+    terms_of,
+)
 
 
 class Slopes(NamedTuple):

@@ -18,7 +18,7 @@ from pyomo_robust.numerics.triplets import Triplets
 from pyomo_robust.status import time_left
 
 TOLERANCE = 1e-10
-_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 # At Clarabel's default, bounded programs with costs near 1e8 are called unbounded.
 _RAY_TOLERANCE = 1e-15
 _STATUSES: dict[str, Status] = {
@@ -157,7 +157,7 @@ def _settings(tolerance: float, time_limit: float | None, given: Mapping[str, ob
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.tol_infeas_rel = False, _RAY_TOLERANCE
     settings.time_limit = math.inf if time_limit is None else max(time_limit, 0.0)
-    for name in _TOLERANCES:
+    for name in TOLERANCES:
         setattr(settings, name, tolerance)
     if hasattr(settings, "max_threads"):  # older releases have no threads to limit
         settings.max_threads = 1

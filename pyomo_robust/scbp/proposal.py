@@ -10,7 +10,7 @@ from pyomo_robust.scbp.hessian import BFGS, Exact, convexified
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
 from pyomo_robust.scbp.merit import Merit
 from pyomo_robust.scbp.newton import refined
-from pyomo_robust.scbp.qcqp import Unsolved
+from pyomo_robust.scbp.qcqp import QCQPSolver, Unsolved
 from pyomo_robust.scbp.scales import Scales
 from pyomo_robust.scbp.settings import Settings
 from pyomo_robust.scbp.step import BLURRED, Step, above_limit, solved
@@ -18,7 +18,6 @@ from pyomo_robust.scbp.subproblem import Data
 from pyomo_robust.scbp.terms import Terms
 from pyomo_robust.scbp.tracking import threatened
 from pyomo_robust.scbp.trust import TrustRegion
-from pyomo_robust.subsolvers import choose
 
 # The price of a violation, as a multiple of the objective's slope: at first, its rise, and at most.
 FIRST_PRICE, PRICE_RISE, TOP_PRICE = 30.0, 100.0, 1e10
@@ -35,8 +34,7 @@ class Proposer:
     ) -> None:
         self.problem, self.scales, self.trust, n = problem, scales, trust, len(problem.x_slots)
         self.hessian = BFGS(n) if options.hessian == "bfgs" else Exact()
-        is_built_in = options.subsolver is None or options.subsolver == "clarabel"
-        self.subsolver = None if is_built_in else choose(options.subsolver)
+        self.subsolver = QCQPSolver(options.subsolver)
         self.refined = refined if options.newton else lambda step: step
         self.price, self.was_elastic = 0.0, False
         self.K = Triplets.zeros(n, n)

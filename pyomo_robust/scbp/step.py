@@ -7,9 +7,8 @@ import numpy as np
 from pyomo_robust.lower.qp import LowerStep
 from pyomo_robust.numerics.conic import Cones, solve_conic
 from pyomo_robust.numerics.triplets import Triplets, sums
-from pyomo_robust.scbp.qcqp import QCQP
+from pyomo_robust.scbp.qcqp import QCQPSolver, SolvedQCQP
 from pyomo_robust.scbp.subproblem import Data, Subproblem
-from pyomo_robust.subsolvers.choice import Subsolver
 
 # In the subproblem's scale: what a subsolver resolves well, and what it leaves in doubt.
 EXACT, BLURRED = 1e-9, 1e-6
@@ -24,7 +23,7 @@ class Step:
     """
 
     data: Data
-    qcqp: QCQP
+    qcqp: SolvedQCQP
     d: np.ndarray
     lower: LowerStep
     chi: np.ndarray
@@ -43,11 +42,11 @@ class Step:
         return float(np.abs(self.d).max(initial=0.0))
 
 
-def solved(data: Data, subsolver: Subsolver | None) -> Step:
+def solved(data: Data, subsolver: QCQPSolver) -> Step:
     """The QCQP's step. Each lower QP is solved again for Δx: the QCQP leaves inactive ones open."""
     subproblem, iterate = Subproblem(data), data.terms.iterate
-    optimum = subproblem.qcqp.solve(subsolver)
-    d = optimum.v[: len(data.unit)]
+    optimum = subsolver.solve(subproblem.program)
+    d = optimum.x[subproblem.d]
     d = np.where(
         d - data.lower < EXACT, data.lower, np.where(data.upper - d < EXACT, data.upper, d)
     )
@@ -73,7 +72,7 @@ def solved(data: Data, subsolver: Subsolver | None) -> Step:
     totals = sums(iterate.rows, np.abs(chi), len(data.penalties))[iterate.rows]
     is_elastic = bool(((totals >= 0.999 * penalties) & ~tied).any())
     curvature = data.size * float(d @ (data.convex @ d)) / 2
-    return Step(data, subproblem.qcqp, d, lower, chi, values, curvature, is_elastic)
+    return Step(data, optimum, d, lower, chi, values, curvature, is_elastic)
 
 
 def responses(

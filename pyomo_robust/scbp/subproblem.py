@@ -14,8 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_robust.numerics.triplets import Triplets, maxima, positions, sums
-from pyomo_robust.scbp.qcqp import QCQP, Optimum
+from pyomo_robust.scbp.qcqp import SolvedQCQP
 from pyomo_robust.scbp.terms import Terms
+from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind
 
 PROXIMAL = 1e-6  # picks the shortest of equally good steps
 MOST_COST = 1e4  # of a slack, in the scaled objective
@@ -50,7 +51,7 @@ class Data:
 
 
 class Subproblem:
-    """`qcqp` has a limit for each of the cases `members`. No step can make the others active."""
+    """`program` has a limit for each of the cases `members`. No step can make others active."""
 
     def __init__(self, data: Data) -> None:
         self.data, terms, iterate = data, data.terms, data.terms.iterate
@@ -65,18 +66,23 @@ class Subproblem:
         self.members = members = np.flatnonzero(is_member)
         self.loose = np.flatnonzero(data.loose & is_member[terms.owner])
 
-        qcqp = self.qcqp = QCQP(iterate.is_equality[members])
-        d = qcqp.add("d", slopes.T @ (self.known * tied), data.lower, data.upper)
-        qcqp.limits.append((0, d, slopes.take(members)))
+        program = self.program = ConicProgram()
+        kinds = np.where(iterate.is_equality[members], Kind.EQUALITY, Kind.INEQUALITY)
+        goal = program.add_rows("objective", 1, Kind.FREE)
+        self.balances = program.add_rows("lower_level", len(self.loose), Kind.EQUALITY)
+        self.limits = program.add_rows("limit", len(members), kinds)
+        d = self.d = program.add_columns("d", len(data.unit), data.lower, data.upper)
+        program.add_matrix(self.limits, d, slopes.take(members))
         values = values + np.where(responds, 0.0, terms.rest.value)
-        qcqp.ceilings = -values[members] / data.sizes[members]
-        self._add_slacks()
+        program.add(self.limits, ONE, values[members] / data.sizes[members])
+        costs = np.concatenate([slopes.T @ (self.known * tied), *self._add_slacks()])
+        self.divisor = max(1.0, costs.max(initial=0.0) / MOST_COST)
+        program.add(goal, np.arange(ONE + 1, program.width), costs / self.divisor)
+        K = (data.convex + Triplets.diagonal(np.full(len(d), PROXIMAL))).scaled(1 / self.divisor)
+        K = K.where(K.rows <= K.columns)
+        program.add(goal, d[K.rows], K.data / (1 + (K.rows == K.columns)), d[K.columns])
         if len(self.loose):
-            self._add_lower_levels(d)
-        self.divisor = max(1.0, qcqp.cost.max(initial=0.0) / MOST_COST)
-        qcqp.cost = qcqp.cost / self.divisor
-        proximal = Triplets.diagonal(np.full(len(data.unit), PROXIMAL))
-        qcqp.K = (data.convex + proximal).scaled(1 / self.divisor)
+            self._add_lower_levels()
 
     def _sifted(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values, less what is constant in their row, and a mask of the cases that count."""
@@ -102,10 +108,11 @@ class Subproblem:
             self.known[stuck] = data.penalties[groups[stuck]] * np.sign(worst[stuck])
         return values, counts & (data.sizes > 0)
 
-    def _add_slacks(self) -> None:
-        """One variable for the objective's worst case, and one slack for each side of each row."""
+    def _add_slacks(self) -> list[np.ndarray]:
+        """Add the objective's worst case and a slack for each side of each row. Gives the costs."""
         data, iterate, members = self.data, self.data.terms.iterate, self.members
         tied, equal = iterate.is_objective[members], iterate.is_equality[members]
+        costs = []
         for name, mask, sign in (
             ("worst", tied, -1.0),
             ("slack", ~tied, -1.0),
@@ -114,32 +121,32 @@ class Subproblem:
             if len(own := np.flatnonzero(mask)):
                 groups, first, slack = np.unique(iterate.groups[members[own]], True, True)
                 prices = np.append(data.penalties, 1.0)[groups] * data.sizes[members[own[first]]]
-                start = self.qcqp.add(name, prices / data.size, -np.inf if name == "worst" else 0.0)
-                block = Triplets(own, slack, np.full(len(own), sign), (len(members), len(groups)))
-                self.qcqp.limits.append((0, start, block))
+                new = self.program.add_columns(name, len(groups), -np.inf if name == "worst" else 0)
+                self.program.add(self.limits[own], new[slack], sign)
+                costs.append(prices / data.size)
+        return costs
 
-    def _add_lower_levels(self, d: int) -> None:
+    def _add_lower_levels(self) -> None:
         """Add C z + B_tᵀλ† - L_tx Δx = H_t for the loose coordinates, and V to their limits."""
-        data, terms, loose, qcqp = self.data, self.data.terms, self.loose, self.qcqp
-        limit = positions(self.members, terms.count)
+        data, terms, loose, program = self.data, self.data.terms, self.loose, self.program
+        limit = self.limits[positions(self.members, terms.count)]
         B, B_t, start, owner = self._constraints()
         per_coordinate = 1 / data.sizes[terms.owner[loose]]
         C = terms.matrices[1].take(loose).scaled(np.sqrt(per_coordinate))
         C = C.where(C.data != 0)
         used, column = np.unique(C.columns, return_inverse=True)
-        z = qcqp.add("z", np.zeros(len(used)), squared_in=limit[terms.owner[used]])
-        change = qcqp.add(
-            "multiplier", np.zeros(len(B)), np.maximum(-start / data.sizes[owner], -FAR)
-        )
-        qcqp.balances = [
-            (0, z, Triplets(C.rows, column, C.data, (len(loose), len(used)))),
-            (0, change, B_t.T),
-            (0, d, terms.L_tx.take(loose).scaled(-per_coordinate, data.unit)),
-        ]
-        qcqp.sides = (terms.H_t[loose] - B_t.T @ start) * per_coordinate
-        shape = (len(self.members), len(B))
-        qcqp.limits.append((0, change, Triplets(limit[owner], np.arange(len(B)), -B, shape)))
-        qcqp.ceilings += sums(limit[owner], B * start / data.sizes[owner], len(self.members))
+        z = program.add_columns("z", len(used))
+        least = np.maximum(-start / data.sizes[owner], -FAR)
+        change = program.add_columns("multiplier", len(B), least)
+        rows, L_tx = self.balances, terms.L_tx.take(loose).scaled(-per_coordinate, data.unit)
+        program.add_matrix(rows, z, Triplets(C.rows, column, C.data, (len(loose), len(used))))
+        program.add_matrix(rows, change, B_t.T)
+        program.add_matrix(rows, self.d, L_tx)
+        program.add(rows, ONE, (B_t.T @ start - terms.H_t[loose]) * per_coordinate)
+        program.add(limit[terms.owner[used]], z, 0.5, z)
+        program.add(limit[owner], change, -B)
+        at_rest = sums(owner, B * start / data.sizes[owner], terms.count)
+        program.add(self.limits, ONE, -at_rest[self.members])
 
     def _constraints(self) -> tuple[np.ndarray, Triplets, np.ndarray, np.ndarray]:
         """B, B_t, λ† at Δx = 0 and the case, of each constraint on the loose coordinates."""
@@ -157,16 +164,18 @@ class Subproblem:
             np.concatenate([terms.B_owner[used], terms.owner[box], terms.owner[box]]),
         )
 
-    def multipliers(self, optimum: Optimum) -> tuple[np.ndarray, np.ndarray] | None:
+    def multipliers(self, optimum: SolvedQCQP) -> tuple[np.ndarray, np.ndarray] | None:
         """Each case's χ, and the Δt that the duals imply (NaN where they imply none)."""
-        if optimum.limit_duals is None or optimum.balance_duals is None:
+        if optimum.multipliers is None:
             return None
+        of_limits, of_balances = (
+            optimum.multipliers[self.limits],
+            optimum.multipliers[self.balances],
+        )
         data, terms = self.data, self.data.terms
         scaled, chi = np.zeros(terms.count), self.known.copy()
-        scaled[self.members] = optimum.limit_duals
-        chi[self.members] = (
-            optimum.limit_duals * self.divisor * data.size / data.sizes[self.members]
-        )
+        scaled[self.members] = of_limits
+        chi[self.members] = of_limits * self.divisor * data.size / data.sizes[self.members]
         dt = np.where(((terms.by_case(data.loose) > 0) & (scaled > 0))[terms.owner], 0.0, np.nan)
-        dt[self.loose] -= optimum.balance_duals / scaled[terms.owner[self.loose]]
+        dt[self.loose] -= of_balances / scaled[terms.owner[self.loose]]
         return chi, dt

@@ -3,7 +3,7 @@
 import os
 import shutil
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,7 +18,7 @@ from pyomo_robust.status import Stop, time_left
 from pyomo_robust.subsolvers import external
 from pyomo_robust.subsolvers.casadi_ipopt import CasadiIpopt
 from pyomo_robust.subsolvers.clarabel import Clarabel
-from pyomo_robust.subsolvers.embedded import EmbeddedSolver
+from pyomo_robust.subsolvers.embedded import ArrayModel, EmbeddedSolver
 from pyomo_robust.subsolvers.external import PyomoSolver
 from pyomo_robust.subsolvers.outcome import SubsolverOutcome
 from pyomo_robust.subsolvers.quiet import silence
@@ -51,6 +51,14 @@ class Subsolver:
     solver: PyomoSolver
     options: Mapping[str, object]
 
+    @property
+    def is_clarabel(self) -> bool:
+        return isinstance(self.solver, Clarabel)
+
+    def attempts(self, settings: Sequence[Mapping[str, object]]) -> list["Subsolver"]:
+        """What to try in turn: Clarabel with each of these settings, or another solver once."""
+        return [replace(self, options=each) for each in settings] if self.is_clarabel else [self]
+
     def solve(self, model: BlockData, time_limit: float | None = None) -> SubsolverOutcome:
         """Solve in silence, and load the variables if the outcome is usable.
 
@@ -69,6 +77,8 @@ class Subsolver:
             # An executable that overruns is killed, which Pyomo reports as an error.
             late = deadline is not None and time.perf_counter() >= deadline
             return SubsolverOutcome("time_limit" if late else "failed", f"{self.name}: {error}")
+        if outcome.usable and outcome.x is not None and isinstance(model, ArrayModel):
+            model.set_columns(outcome.x)
         for variable, number in outcome.values:
             variable.set_value(number, skip_validation=True)
         return outcome

@@ -4,6 +4,7 @@ import datetime
 import time
 from collections.abc import Mapping, Sequence
 from importlib import metadata, util
+from typing import TYPE_CHECKING
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.tee import capture_output
@@ -25,6 +26,11 @@ from pyomo.core.base.var import VarData
 from pyomo_robust.subsolvers.outcome import SubsolverOutcome
 from pyomo_robust.subsolvers.quiet import own_turn
 
+if TYPE_CHECKING:
+    import numpy as np
+
+    from pyomo_robust.subsolvers.conic.program import ConicProgram
+
 _CONDITIONS = {
     "optimal": (TerminationCondition.convergenceCriteriaSatisfied, SolutionStatus.optimal),
     "inaccurate": (TerminationCondition.convergenceCriteriaSatisfied, SolutionStatus.feasible),
@@ -33,6 +39,22 @@ _CONDITIONS = {
     "time_limit": (TerminationCondition.maxTimeLimit, SolutionStatus.noSolution),
     "failed": (TerminationCondition.error, SolutionStatus.noSolution),
 }
+
+
+class ArrayModel:
+    """What a solver may ask of a model that is backed by arrays, as `ProgramModel` is."""
+
+    def arrays(self) -> "ConicProgram | None":
+        """The whole model in arrays; None once its expressions exist, since those can change."""
+        raise NotImplementedError
+
+    def set_columns(self, x: "np.ndarray") -> None:
+        """Give all variables their values."""
+        raise NotImplementedError
+
+    def spell_out(self) -> None:
+        """Make the elements of all components, with their expressions."""
+        raise NotImplementedError
 
 
 def active_parts(model: BlockData) -> tuple[ObjectiveData | None, list[ConstraintData]]:
@@ -93,6 +115,8 @@ class EmbeddedSolver(SolverBase):
         started = datetime.datetime.now(datetime.timezone.utc)  # noqa: UP017  (Python 3.10)
         clock = time.perf_counter()
         config = self.config(value=options, preserve_implicit=True)
+        if isinstance(model, ArrayModel):
+            model.spell_out()  # Pyomo's results name each variable and constraint
         arguments = (model, config.time_limit, config.solver_options.value())
         if config.tee:
             with own_turn(), capture_output(config.tee, capture_fd=True):

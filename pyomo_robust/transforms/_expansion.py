@@ -8,12 +8,12 @@ from pyomo.core.base import Block, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.set import Any as AnyIndex
 
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
 from pyomo_robust.counterpart.restrictions import is_conic
 from pyomo_robust.counterpart.support import Slopes, add_support
-from pyomo_robust.counterpart.writer import write
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.modeling.annotations import Expr
+from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind
+from pyomo_robust.subsolvers.conic.writer import write
 from pyomo_robust.transforms._places import Place, add_equations
 from pyomo_robust.transforms._rewriting import Rewriting
 from pyomo_robust.transforms._symbolic import Gradient, is_number, times, total

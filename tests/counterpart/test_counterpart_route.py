@@ -226,8 +226,8 @@ def test_a_packing_that_misses_by_the_solvers_tolerance_is_cut_off():
     assert found == {"x[0]": 0, "x[1]": 0, "x[2]": 1}
 
 
-def test_clarabel_needs_no_pyomo_model(monkeypatch):
-    monkeypatch.delattr("pyomo_robust.counterpart.posing.write")
+def test_clarabel_needs_no_expressions(monkeypatch):
+    monkeypatch.delattr("pyomo_robust.subsolvers.conic.model.write")
     results = pyo.SolverFactory("scbp").solve(portfolio.build(30))
     assert [(step.kind, step.subproblem) for step in results.history] == [("counterpart", None)]
 
@@ -243,13 +243,15 @@ def test_the_subproblem_is_the_solved_counterpart(shape):
 
 
 @pytest.mark.parametrize("bounds", [(None, None), (0.2, 0.2), (None, 0.1), (0.7, 500)])
-def test_arrays_and_the_pyomo_model_give_the_same(bounds):
+def test_arrays_and_expressions_give_the_same(bounds, monkeypatch):
     m = plane(
         lambda m: (1 + m.w[0]) * m.x + (1 + m.w[1]) * m.y <= 2,
         lambda m: m.x**2 + m.x * m.y + m.y**2 - 5 * m.x - 4 * m.y,
     )
     m.x.bounds = bounds
-    arrays, written = direct(m), direct(m, "scbp_clarabel")
+    arrays = direct(m)
+    monkeypatch.setattr("pyomo_robust.subsolvers.conic.model.ProgramModel.arrays", lambda _: None)
+    written = direct(m)
     assert arrays.status == written.status == "optimal"
     assert arrays.x == pytest.approx(written.x, abs=1e-8)
     assert arrays.multipliers == pytest.approx(written.multipliers, abs=1e-7)

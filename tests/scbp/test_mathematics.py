@@ -19,10 +19,10 @@ from pyomo_robust.numerics.triplets import Triplets
 from pyomo_robust.scbp.control import Control
 from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.merit import Merit
+from pyomo_robust.scbp.qcqp import QCQPSolver
 from pyomo_robust.scbp.step import solved
 from pyomo_robust.scbp.terms import Terms
 from pyomo_robust.solver.options import Options, declare
-from pyomo_robust.subsolvers import choose
 
 SEEDS = range(6)
 
@@ -175,7 +175,7 @@ def primal_value(terms, dx):
     return (terms.constant + terms.L_x @ dx)[1] - found.fun
 
 
-@pytest.mark.parametrize("subsolver", [None, "clarabel"], ids=["arrays", "pyomo"])
+@pytest.mark.parametrize("subsolver", ["clarabel", "scbp_ipopt"])
 @pytest.mark.parametrize("kind", ["ball", "box"])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_dual_qcqp_solves_the_primal_min_max_problem(seed, kind, subsolver):
@@ -188,7 +188,7 @@ def test_the_dual_qcqp_solves_the_primal_min_max_problem(seed, kind, subsolver):
     terms.L_x = Triplets.of(np.array([cost, limit]))
     control.proposer.K, control.proposer.price = Triplets.of(K), 1e4
     data = control.proposer.data(terms)
-    dx = solved(data, subsolver and choose(subsolver)).dx
+    dx = solved(data, QCQPSolver(subsolver)).dx
 
     expected = optimize.minimize(
         lambda dx: (cost @ dx + dx @ K @ dx / 2) / 100,

@@ -13,8 +13,8 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.util import quicksum
 
-from pyomo_robust.counterpart.conic import ONE, ConicProgram, Kind
 from pyomo_robust.status import time_left
+from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind
 
 
 @dataclass(frozen=True)
@@ -26,16 +26,28 @@ class Written:
 
 
 def write(
-    program: ConicProgram, block: BlockData, given: Mapping[int, NumericValue] | None = None
+    program: ConicProgram,
+    block: BlockData,
+    given: Mapping[int, NumericValue] | None = None,
+    first: Mapping[str, int] | None = None,
 ) -> Written:
-    """Add a `Var` and a `Constraint` for each name. Columns in `given` are those expressions."""
+    """Fill a `Var` or a `Constraint` for each name. Columns in `given` are those expressions.
+
+    The block has the components in `first` already, whose elements are numbered from there. Others
+    are added to it, and numbered from 0.
+    """
+    first = first or {}
     columns: list[NumericValue] = [1.0, *[None] * (program.width - 1)]
     for column, expr in (given or {}).items():
         columns[column] = expr
     for name, batch in _by_name(program.column_names).items():
         if new := [column for column in batch if columns[column] is None]:
-            for column, variable in zip(new, _variables(program, new, block, name)):
-                columns[column] = variable
+            if name not in first:
+                block.add_component(name, Var(range(len(new))))
+            component = block.component(name)
+            for k, column in enumerate(new, first.get(name, 0)):
+                columns[column] = component[k]
+            _restrict([columns[column] for column in new], program, new)
 
     terms, kinds = program.terms, program.kinds.tolist()
     ends = np.searchsorted(terms.row, np.arange(program.height + 1)).tolist()
@@ -46,8 +58,10 @@ def write(
             time_left()
             rows[row] = _row(kinds[row], table[ends[row] : ends[row + 1]], columns)
         if bound := [row for row in batch if kinds[row] != Kind.FREE]:
-            block.add_component(name, constraints := Constraint(range(len(bound))))
-            for k, row in enumerate(bound):
+            if name not in first:
+                block.add_component(name, Constraint(range(len(bound))))
+            constraints = block.component(name)
+            for k, row in enumerate(bound, first.get(name, 0)):
                 rows[row] = constraints.add(k, rows[row])
     return Written(columns, rows)
 
@@ -59,18 +73,14 @@ def _by_name(batches: list[tuple[str, np.ndarray]]) -> dict[str, list[int]]:
     return found
 
 
-def _variables(
-    program: ConicProgram, columns: list[int], block: BlockData, name: str
-) -> list[VarData]:
-    block.add_component(name, component := Var(range(len(columns))))
-    variables = list(component.values())
+def _restrict(variables: list[VarData], program: ConicProgram, columns: list[int]) -> None:
+    """Give the variables of these columns their bounds and domains."""
     for position in np.flatnonzero(np.isfinite(program.lower[columns])).tolist():
         variables[position].lower = float(program.lower[columns[position]])
     for position in np.flatnonzero(np.isfinite(program.upper[columns])).tolist():
         variables[position].upper = float(program.upper[columns[position]])
     for position in np.flatnonzero(program.integer[columns]).tolist():
         variables[position].domain = Integers
-    return variables
 
 
 def _row(
@@ -84,16 +94,21 @@ def _row(
     bound = 0.0
     if terms and terms[0][0] == ONE:
         bound, terms = -terms[0][2], terms[1:]
-    body = _sum(terms, columns)
+    body = _sum(terms, columns) if terms else LinearExpression([])
     return body == bound if kind == Kind.EQUALITY else body <= bound
 
 
 def _sum(terms: list[tuple[int, int, float]], columns: list[NumericValue]) -> NumericValue:
-    if terms and all(j == ONE and columns[i].__class__ is VarData for i, j, _ in terms):
-        return LinearExpression([MonomialTermExpression((c, columns[i])) for i, _, c in terms])
-    return quicksum(
-        c * columns[i]
-        if j == ONE
-        else (c * columns[i] ** 2 if i == j else c * columns[i] * columns[j])
+    """The linear terms, and then the products."""
+    linear = [(c, columns[i]) for i, j, c in terms if j == ONE]
+    if linear and all(column.__class__ is VarData for _, column in linear):
+        total = LinearExpression(list(map(MonomialTermExpression, linear)))
+    else:
+        total = quicksum(c * column for c, column in linear)
+    if len(linear) == len(terms):
+        return total
+    return total + quicksum(
+        c * columns[i] ** 2 if i == j else c * columns[i] * columns[j]
         for i, j, c in terms
+        if j != ONE
     )

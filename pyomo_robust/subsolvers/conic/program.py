@@ -7,15 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyomo_robust.numerics.triplets import Triplets
+
 ONE = 0  # the column whose value is 1
-
-
-class NotConic(Exception):
-    """The counterpart is not a convex quadratic or conic program of workable size."""
+_CANCELLED = 1e-15  # a sum below this share of its terms is only their rounding
 
 
 class Kind(IntEnum):
-    """What is asked of a row. A cone is an inequality Σ z² − s² ≤ 0, with s ≥ 0."""
+    """What is asked of a row: nothing, ≤ 0 or = 0. A cone is Σ z² − s² ≤ 0, with s ≥ 0."""
 
     FREE = 0
     INEQUALITY = 1
@@ -37,24 +36,30 @@ class Monomials(NamedTuple):
     def where(self, mask: np.ndarray) -> "Monomials":
         """Some of the terms."""
         chosen = mask.nonzero()[0] if mask.dtype == bool else mask
-        return Monomials(*[part[chosen] for part in self])
+        row, first, second, factor = self
+        return Monomials(row[chosen], first[chosen], second[chosen], factor[chosen])
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The value of each term."""
         return self.factor * x[self.first] * x[self.second]
 
+    def ordered(self) -> "Monomials":
+        """The same terms, each with the larger of its columns first."""
+        row, first, second, factor = self
+        return Monomials(row, np.maximum(first, second), np.minimum(first, second), factor)
+
     def merged(self) -> "Monomials":
         """The same sums with like terms added up, in the order of the rows."""
         if not len(self.row):
             return self
-        ends = np.maximum(self.first, self.second), np.minimum(self.first, self.second)
-        terms = Monomials(self.row, *ends, self.factor).where(np.lexsort((*ends[::-1], self.row)))
+        terms = self.ordered()
+        terms = terms.where(np.lexsort((terms.second, terms.first, terms.row)))
         differs = [index[1:] != index[:-1] for index in terms[:3]]
         starts = np.concatenate([[True], differs[0] | differs[1] | differs[2]]).nonzero()[0]
         totals = np.add.reduceat(terms.factor, starts)
         # What is left of a cancellation is rounding, which scaling would take for data.
-        real = abs(totals) > 1e-15 * np.add.reduceat(abs(terms.factor), starts)
-        return terms.where(starts)._replace(factor=totals).where(real)
+        real = abs(totals) > _CANCELLED * np.add.reduceat(abs(terms.factor), starts)
+        return terms.where(starts)._replace(factor=totals).where(real | ~np.isfinite(totals))
 
 
 def terms_of(
@@ -62,8 +67,10 @@ def terms_of(
 ) -> Monomials:
     """Terms from arrays or single numbers."""
     shape = np.broadcast(row, first, second, factor).shape
-    indices = (np.full(shape, index, dtype=int) for index in (row, first, second))
-    return Monomials(*(part.ravel() for part in (*indices, np.full(shape, factor, dtype=float))))
+    indices, factors = np.empty((3, *shape), dtype=int), np.empty(shape)
+    indices[0], indices[1], indices[2], factors[...] = row, first, second, factor
+    flat = indices.reshape(3, -1)
+    return Monomials(flat[0], flat[1], flat[2], factors.ravel())
 
 
 _NO_TERMS = terms_of([], [], [])
@@ -74,17 +81,20 @@ def joined(parts: list[Monomials]) -> Monomials:
     return Monomials(*map(np.concatenate, zip(_NO_TERMS, *parts)))
 
 
-def matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs (i, j) with `wanted[i] == keys[j]`."""
-    order = np.argsort(keys, kind="stable")
-    starts, ends = keys[order].searchsorted(wanted), keys[order].searchsorted(wanted, "right")
-    counts = ends - starts
-    i = np.repeat(np.arange(len(wanted)), counts)
-    return i, order[np.arange(len(i)) + (ends - np.cumsum(counts))[i]]
+class Bounds(NamedTuple):
+    """The finite bounds, as rows `sign · x[column] ≤ side`. A fixed column has one equality."""
+
+    column: np.ndarray
+    sign: np.ndarray
+    side: np.ndarray
+    is_equality: np.ndarray
 
 
 class ConicProgram:
-    """Columns with bounds, and rows that are sums of `Monomials`. Both come in named batches."""
+    """Columns with bounds, and rows that are sums of `Monomials`. Both come in named batches.
+
+    The free rows add up to the objective, which is minimised.
+    """
 
     def __init__(self) -> None:
         self.width, self.height = 1, 0
@@ -129,6 +139,17 @@ class ConicProgram:
         self._terms.append(terms_of(row, first, factor, second))
         self._is_merged = False
 
+    def add_matrix(self, rows: np.ndarray, columns: np.ndarray, matrix: Triplets) -> None:
+        """Add `matrix @ x[columns]` to these rows."""
+        ones = np.zeros(len(matrix.data), dtype=int)
+        self._terms.append(Monomials(rows[matrix.rows], columns[matrix.columns], ones, matrix.data))
+        self._is_merged = False
+
+    @property
+    def entries(self) -> Monomials:
+        """All terms, `ordered`. Like terms may not have been added up, which saves a sort."""
+        return self._terms[0] if self._is_merged else joined(self._terms).ordered()
+
     @property
     def terms(self) -> Monomials:
         """All terms, merged."""
@@ -145,6 +166,17 @@ class ConicProgram:
     def upper(self) -> np.ndarray:
         """The columns' upper bounds."""
         return _whole(self._upper)
+
+    @property
+    def bounds(self) -> Bounds:
+        """The upper bounds, and then the lower ones."""
+        lower, upper = self.lower[1:], self.upper[1:]
+        is_fixed = lower == upper
+        above, below = (upper != np.inf).nonzero()[0], ((lower != -np.inf) & ~is_fixed).nonzero()[0]
+        columns, signs = np.concatenate([above, below]), np.ones(len(above) + len(below))
+        signs[len(above) :] = -1.0
+        sides = np.concatenate([upper[above], -lower[below]])
+        return Bounds(columns + 1, signs, sides, is_fixed[columns])
 
     @property
     def integer(self) -> np.ndarray:

@@ -6,13 +6,12 @@ the active constraints remove it. The program is convex, so a point that passes 
 optimal however it was found; any other is thrown away.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_robust.status import time_left
-from pyomo_robust.subsolvers.table import Table
+from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind
 
 _STEPS = 6
 _TOLERANCE = 1e-12  # relative to the size of a sum's terms
@@ -27,26 +26,29 @@ class _Residuals(NamedTuple):
 
 
 class _Conditions:
-    """The KKT conditions. Row 0 is the objective, which has the multiplier 1."""
+    """The KKT conditions. Row 0 is the objective, which has the multiplier 1.
 
-    def __init__(self, table: Table) -> None:
-        self.width, self.height = table.width, table.height
-        self.equality, self.constants = table.equality, table.constants
+    The program's rows follow, and then its bounds.
+    """
+
+    def __init__(self, program: ConicProgram) -> None:
+        terms, bounds = program.terms, program.bounds
+        self.width, self.height = program.width - 1, 1 + program.height + len(bounds.side)
+        is_equality = program.kinds == Kind.EQUALITY
+        self.equality = np.concatenate([[False], is_equality, bounds.is_equality])
+        terms = terms._replace(
+            row=np.where(program.kinds[terms.row] == Kind.FREE, 0, terms.row + 1)
+        )
+        constants = np.bincount(terms.row, terms.factor * (terms.first == ONE), 1 + program.height)
+        self.constants = np.concatenate([constants, -bounds.side])
         # Entry k of the Jacobian is coefficients[k] * x[partners[k]], where x[width] stands for 1.
-        rows: list[int] = []
-        columns: list[int] = []
-        partners: list[int] = []
-        coefficients: list[float] = []
-        for row, body in table.curved.items():
-            first, second = zip(*body.products)
-            rows += [row] * (2 * len(first))
-            columns += first + second
-            partners += second + first
-            coefficients += [*body.products.values()] * 2
-        linear = [table.rows, table.columns, np.full(len(table.rows), self.width)]
-        products = np.array([rows, columns, partners], dtype=int)
-        self.rows, self.columns, self.partners = np.concatenate([linear, products], axis=1)
-        self.coefficients = np.concatenate([table.coefficients, coefficients])
+        sloped, products = terms.where(terms.first != ONE), terms.where(terms.second != ONE)
+        ends = np.arange(1 + program.height, self.height)
+        self.rows = np.concatenate([sloped.row, products.row, ends])
+        self.columns = np.concatenate([sloped.first, products.second, bounds.column]) - 1
+        partners = np.concatenate([sloped.second, products.first, np.full(len(ends), ONE)])
+        self.partners = np.where(partners == ONE, self.width, partners - 1)
+        self.coefficients = np.concatenate([sloped.factor, products.factor, bounds.sign])
         self.curved = self.partners < self.width
         self.shares = np.where(self.curved, 0.5, 1.0)
 
@@ -89,11 +91,11 @@ class _Conditions:
 
 
 def polish(
-    table: Table, start: Sequence[float], estimates: Sequence[float]
-) -> tuple[list[float], list[float]] | None:
-    """The solution and the multipliers of all rows, from close estimates; or None."""
-    conditions = _Conditions(table)
-    x, multipliers = np.array([*start, 1.0]), np.array(estimates)
+    program: ConicProgram, start: np.ndarray, estimates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The columns, and the multipliers of the rows and bounds, from close estimates; or None."""
+    conditions = _Conditions(program)
+    x, multipliers = np.append(start[1:], 1.0), np.append(1.0, estimates)
     with np.errstate(all="ignore"):
         at = conditions.residuals(x)
         for _ in range(_STEPS):
@@ -109,7 +111,7 @@ def polish(
             multipliers[active] += step[conditions.width :]
             at = conditions.residuals(x)
             if conditions.hold(at, multipliers):
-                return x[:-1].tolist(), multipliers.tolist()
+                return np.append(1.0, x[:-1]), multipliers[1:]
     return None
 
 
