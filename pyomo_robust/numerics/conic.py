@@ -79,7 +79,7 @@ def solve_conic(
     """
     height, width = len(b), len(q)
     hessian, matrix = _triplets(P), _triplets(A)
-    if not (np.isfinite(np.concatenate([q, hessian.data, matrix.data])).all() and _valid(b)):
+    if not _is_finite(q, hessian.data, matrix.data, np.minimum(b, 0.0)):
         x, s = np.full(width, np.nan), np.full(height, np.nan)
         return ConicSolution("failed", "Clarabel: the data are not finite", x, s, s)
     upper = hessian.rows <= hessian.columns
@@ -97,7 +97,7 @@ def solve_conic(
     ending = str(solution.status)
     x, s, z = np.array(solution.x[:width]), np.array(solution.s), np.array(solution.z)
     status = _STATUSES.get(ending, "failed")
-    if status in USABLE and not (np.isfinite(x).all() and np.isfinite(z).all()):
+    if status in USABLE and not _is_finite(x, z):
         status = "failed"
     message = f"Clarabel: {ending} after {solution.iterations} iterations"
     return ConicSolution(status, message, x, s, z)
@@ -113,8 +113,9 @@ class _Compressed(NamedTuple):
     has_canonical_format: bool = True
 
 
-def _valid(sides: np.ndarray) -> bool:
-    return bool((sides > -math.inf).all())  # false for NaN too
+def _is_finite(*arrays: np.ndarray) -> bool:
+    entries = np.concatenate(arrays)
+    return np.count_nonzero(np.isfinite(entries)) == len(entries)
 
 
 def _triplets(matrix: Matrix | None) -> Triplets:
@@ -135,13 +136,13 @@ def _compressed(matrix: Triplets, height: int, width: int) -> _Compressed:
     keys = matrix.columns * np.int64(height) + matrix.rows
     order = keys.argsort(kind="stable")
     keys, entries = keys[order], matrix.data[order]
-    is_new = keys[1:] != keys[:-1]
-    if not is_new.all():
-        firsts = np.flatnonzero(np.append(True, is_new))
+    firsts = np.concatenate([[True], keys[1:] != keys[:-1]]).nonzero()[0]
+    if len(firsts) < len(keys):
         keys, entries = keys[firsts], np.add.reduceat(entries, firsts)
     used = entries != 0
-    columns, rows = np.divmod(keys[used], height)
-    starts = columns.searchsorted(np.arange(width + 1))
+    keys = keys[used]
+    starts = keys.searchsorted(np.arange(width + 1) * np.int64(height))
+    rows = keys % height
     return _Compressed((height, width), starts.tolist(), rows.tolist(), entries[used].tolist())
 
 

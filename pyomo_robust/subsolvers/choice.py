@@ -85,7 +85,8 @@ class Subsolver:
 
     def _run(self, model: BlockData, deadline: float | None) -> SubsolverOutcome:
         if isinstance(self.solver, EmbeddedSolver):
-            options = {**self.options, **self.solver.config.solver_options.value()}
+            own = self.solver.config.solver_options
+            options = {**self.options, **own.value()} if len(own) else self.options
             return self.solver.run(model, _left(deadline), options)
         with silence():
             try:

@@ -48,8 +48,10 @@ class ConeForm:
         affine = terms.where(~(in_goal | is_product))
         products = terms.where(is_product & ~in_goal)
         curved = _CurvedRows(program, products, affine, near) if len(products.row) else None
-        self.width = width = program.width + (curved.new_columns if curved else 0)
-        self.P, self.q = _objective(terms.where(in_goal), width)
+        width = program.width + (curved.new_columns if curved else 0)
+        self.P = _hessian(terms.where(in_goal & is_product), width)
+        costs = np.where(in_goal & ~is_product, terms.factor, 0.0)
+        self.q = sums(terms.first, costs, width)[1:]
 
         # The rows, and after them the bounds. Of these, the equalities get the first lines.
         is_equality = np.concatenate([program.kinds == Kind.EQUALITY, bounds.is_equality])
@@ -71,7 +73,7 @@ class ConeForm:
         self.cones = Cones(len(equalities), len(inequalities), sizes)
         # So far the column ONE holds −b, and a row that is a norm has the line −1.
         rows, columns, data = map(np.concatenate, zip(*parts))
-        is_constant, total = columns == ONE, lines + int(sizes.sum())
+        is_constant, total = columns == ONE, lines + (curved.height if curved else 0)
         self.b = -sums(rows[is_constant] + 1, data[is_constant], total + 1)[1:]
         self.b[line[height:]] = bounds.side
         kept = ~is_constant & (rows >= 0)
@@ -88,12 +90,10 @@ class ConeForm:
         return found
 
 
-def _objective(terms: Monomials, width: int) -> tuple[Triplets, np.ndarray]:
-    """The upper triangle of P, and q."""
-    is_product = terms.second != ONE
-    _, first, second, factor = terms.where(is_product)
-    P = Triplets(second - 1, first - 1, factor * (1 + (first == second)), (width - 1, width - 1))
-    return P, sums(terms.first[~is_product], terms.factor[~is_product], width)[1:]
+def _hessian(products: Monomials, width: int) -> Triplets:
+    """The upper triangle of P."""
+    _, first, second, factor = products
+    return Triplets(second - 1, first - 1, factor * (1 + (first == second)), (width - 1, width - 1))
 
 
 class _CurvedRows:
@@ -118,14 +118,16 @@ class _CurvedRows:
             is_signed = program.lower[heads.first] >= 0
             is_alone = np.bincount(own)[own] == 1
             is_wrong[own] |= ~(is_signed & is_alone) | is_sloped[own] | (self._constants[own] < 0)
-        if is_wrong.any():
+        if np.count_nonzero(is_wrong):
             raise NotConvex(rows[is_wrong][0])
 
-        doubled = products.factor * (2 - self.is_norm)[cone[products.row]]
-        self._F, owners = _square_roots(products._replace(factor=doubled), program.width)
+        row, first, second, factor = products
+        doubled = Monomials(row, first, second, factor * (2 - self.is_norm)[cone[row]])
+        self._F, owners = _square_roots(doubled, program.width)
         self._owners = cone[owners]
         self.sizes = np.bincount(self._owners, minlength=len(rows)) + _LEADING
         self.tips = self.sizes.cumsum() - self.sizes
+        self.height = len(owners) + _LEADING * len(rows)
         self._paraboloids = (~self.is_norm).nonzero()[0]
         self.new_columns = len(self._paraboloids)
         self._sigma = np.ones(self.new_columns)
@@ -153,20 +155,23 @@ class _CurvedRows:
 
 def require_convex(terms: Monomials) -> None:
     """Raise `NotConvex`, unless the merged terms of each row add up to a convex function."""
-    _square_roots(terms.where(terms.second != ONE), int(terms.first.max(initial=ONE)) + 1)
+    products = terms.where(terms.second != ONE)
+    if len(concave := products.row[(products.first == products.second) & (products.factor < 0)]):
+        raise NotConvex(concave[0])
+    _square_roots(products, int(terms.first.max(initial=ONE)) + 1)
 
 
 def _square_roots(products: Monomials, width: int) -> tuple[Triplets, np.ndarray]:
     """F, and the row of each of its lines, in rising order. A row's products are ‖Fx‖² on those.
+
+    No square may have a negative factor.
 
     Raises:
         NotConvex: The products of some row are not convex.
     """
     products = products.where(products.row.argsort(kind="stable"))
     is_square = products.first == products.second
-    if (is_negative := is_square & (products.factor < 0)).any():
-        raise NotConvex(products.row[is_negative][0])
-    if is_square.all():
+    if np.count_nonzero(is_square) == len(is_square):
         return _of_squares(products, width), products.row
     # Only columns that meet in a product need dense algebra.
     keys = products.row * width + products.first, products.row * width + products.second

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import ConcreteModel, NonNegativeIntegers
+from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import IndexedConstraint
 from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.base.var import IndexedVar
-from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_robust.subsolvers.choice import Subsolver
 from pyomo_robust.subsolvers.conic.program import ConicProgram, Kind
@@ -24,23 +24,24 @@ from pyomo_robust.subsolvers.outcome import SubsolverOutcome
 
 
 class _OnDemand:
-    """A component that lacks `_data`, Pyomo's table of its elements, until that is asked for."""
+    """A component that lacks the attributes which hold its content, until one is asked for."""
+
+    content: tuple[str, ...] = ("_data",)  # Pyomo's table of a component's elements
 
     def withhold(self) -> None:
-        self._withheld = vars(self).pop("_data")
+        self._withheld = {name: getattr(self, name) for name in self.content if hasattr(self, name)}
+        for name in self._withheld:
+            delattr(self, name)
 
     def release(self) -> None:
-        self._data = self._withheld
-
-    def _read(self) -> None:
-        if "_data" not in vars(self):
-            self.parent_block().spell_out()  # type: ignore[operator]
+        for name, held in vars(self).pop("_withheld").items():
+            setattr(self, name, held)
 
     def __getattr__(self, name: str) -> object:
-        if name != "_data" or "_withheld" not in vars(self):
+        if name not in vars(self).get("_withheld", ()):
             raise AttributeError(f"'{type(self).__name__}' object has no attribute '{name}'")
-        self._read()
-        return vars(self)[name]
+        self.parent_block().spell_out()  # type: ignore[operator]
+        return getattr(self, name)
 
 
 class ArrayVar(_OnDemand, IndexedVar):
@@ -52,16 +53,9 @@ class ArrayConstraint(_OnDemand, IndexedConstraint):
 
 
 class ArrayObjective(_OnDemand, ScalarObjective):
-    """The sum of the free rows. Walkers of expressions reach it through `args` and `arg`."""
+    """The sum of the free rows."""
 
-    @property
-    def args(self) -> tuple[NumericValue]:
-        self._read()
-        return super().args
-
-    def arg(self, index: int) -> NumericValue:
-        self._read()
-        return super().arg(index)
+    content = ("_data", "_args_", "_arg")  # the expression is in `_args_` until Pyomo 6.10
 
 
 class ProgramModel(ArrayModel, ConcreteModel):
@@ -85,7 +79,7 @@ class ProgramModel(ArrayModel, ConcreteModel):
             "objective": ArrayObjective(expr=0.0),
         }
         for key, part in parts.items():
-            self.add_component(key, part)
+            super().add_component(key, part)
             part.withhold()
         self._parts = list(parts.values())
 
@@ -106,8 +100,7 @@ class ProgramModel(ArrayModel, ConcreteModel):
         self._program, self._x = program, None
 
     def arrays(self) -> ConicProgram | None:
-        is_whole = len(self.component_map()) == len(self._parts) and self.objective.active
-        return self._program if is_whole and not self._is_spelled_out else None
+        return None if self._is_spelled_out or not self.objective.active else self._program
 
     def set_columns(self, x: np.ndarray) -> None:
         self._x = x
@@ -140,7 +133,16 @@ class ProgramModel(ArrayModel, ConcreteModel):
         multipliers = [0.0 if kind == Kind.FREE else -duals[row] for row, kind in rows]
         return replace(outcome, x=x, multipliers=np.array(multipliers))
 
+    # The arrays know nothing of a change to the components, and a copy needs the elements.
+
+    def add_component(self, name: str, component: Component) -> None:
+        self.spell_out()
+        super().add_component(name, component)
+
+    def del_component(self, name_or_object: str | Component) -> None:
+        self.spell_out()
+        super().del_component(name_or_object)
+
     def __getstate__(self) -> object:
-        """A copy or a pickle reads the model too."""
         self.spell_out()
         return super().__getstate__()

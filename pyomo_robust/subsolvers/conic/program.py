@@ -1,7 +1,6 @@
 """A program with linear and quadratic rows, as a table of its terms."""
 
 from copy import copy
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,11 @@ ONE = 0  # the column whose value is 1
 _CANCELLED = 1e-15  # a sum below this share of its terms is only their rounding
 
 
-class Kind(IntEnum):
-    """What is asked of a row: nothing, ≤ 0 or = 0. A cone is Σ z² − s² ≤ 0, with s ≥ 0."""
+class Kind:
+    """What is asked of a row: nothing, ≤ 0 or = 0. A cone is Σ z² − s² ≤ 0, with s ≥ 0.
+
+    These are plain numbers, since NumPy is slow to compare an array with a member of an `Enum`.
+    """
 
     FREE = 0
     INEQUALITY = 1
@@ -100,7 +102,11 @@ class ConicProgram:
         self.width, self.height = 1, 0
         self.column_names: list[tuple[str, np.ndarray]] = []
         self.row_names: list[tuple[str, np.ndarray]] = []
-        self._lower, self._upper, self._integer = [np.ones(1)], [np.ones(1)], [np.zeros(1, bool)]
+        self._lower, self._upper, self._integer = (
+            [np.array([1.0])],
+            [np.array([1.0])],
+            [np.zeros(1, bool)],
+        )
         self._kinds = [np.zeros(0, int)]
         self._terms: list[Monomials] = []
         self._cancelled = [np.zeros(0)]
@@ -118,9 +124,9 @@ class ConicProgram:
         columns = np.arange(self.width, self.width + count)
         self.width += count
         self.column_names.append((name, columns))
-        self._lower.append(np.full(count, lower, dtype=float))
-        self._upper.append(np.full(count, upper, dtype=float))
-        self._integer.append(np.full(count, integer, dtype=bool))
+        self._lower.append(_filled(count, lower, float))
+        self._upper.append(_filled(count, upper, float))
+        self._integer.append(_filled(count, integer, bool))
         return columns
 
     def add_rows(self, name: str, count: int, kind: ArrayLike) -> np.ndarray:
@@ -128,7 +134,7 @@ class ConicProgram:
         rows = np.arange(self.height, self.height + count)
         self.height += count
         self.row_names.append((name, rows))
-        self._kinds.append(np.full(count, kind, dtype=int))
+        self._kinds.append(_filled(count, kind, int))
         self._cancelled.append(np.zeros(count))
         return rows
 
@@ -214,6 +220,13 @@ class ConicProgram:
             np.sqrt(part, out=part, where=self.kinds == Kind.CONE)
         excess = np.where(self.kinds == Kind.EQUALITY, abs(above - below), above - below)
         return np.where(self.kinds == Kind.FREE, 0.0, np.maximum(excess, 0)), above + below
+
+
+def _filled(count: int, entries: ArrayLike, kind: type) -> np.ndarray:
+    """As `np.full`, which takes twice as long for the few entries of a small subproblem."""
+    array: np.ndarray = np.empty(count, kind)
+    array[:] = entries
+    return array
 
 
 def _whole(parts: list[np.ndarray]) -> np.ndarray:

@@ -34,7 +34,7 @@ class Reading:
         self.owners: list[ComponentData] = []
         self.signs: list[float] = []
         self._columns: dict[int, int] = {}
-        self._kinds: list[Kind] = []
+        self._kinds: list[int] = []
         self._terms: list[Term] = []
         self._counts: list[int] = []
         goal, self.constraints = active_parts(model)
@@ -51,7 +51,7 @@ class Reading:
         self.program = self._assembled()
 
     def _add_row(
-        self, terms: list[Term], limit: float, sign: float, kind: Kind, owner: ComponentData
+        self, terms: list[Term], limit: float, sign: float, kind: int, owner: ComponentData
     ) -> None:
         self._terms += [*terms, (ONE, ONE, -limit)]
         self._counts.append(len(terms) + 1)

@@ -123,6 +123,7 @@ def test_clarabel_reads_the_arrays_of_each_program_in_turn():
         (lambda m: m.x.fix(0.5), None),
         (lambda m: m.x.setlb(-1), -2.5),
         (lambda m: m.c.deactivate(), None),
+        (lambda m: m.add_component("second", pyo.Objective(expr=0)), None),
         (lambda m: m.del_component("c"), None),
         (lambda m: m.objective.set_value(m.t[0] + 1), 1),
     ],
