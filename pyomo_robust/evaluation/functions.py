@@ -56,7 +56,7 @@ def _as_written() -> Iterator[None]:
 class _Call:
     """A CasADi function, mapped over a fixed number of rows, for one thread."""
 
-    def __init__(self, function: casadi.Function, count: int, outputs: int) -> None:
+    def __init__(self, function: Any, count: int, outputs: int) -> None:
         self.function = function.map(count) if count > 1 else function
         self.buffer, self.run = self.function.buffer()
         self.shape, self.kept = (count, outputs), None
@@ -218,6 +218,10 @@ class Functions:
     def _slots(self) -> np.ndarray:
         return _join([group.slots.ravel() for group in self.program.groups])
 
+    @cached_property
+    def _slots_by_input(self) -> list[np.ndarray]:
+        return [np.ascontiguousarray(group.slots.T) for group in self.program.groups]
+
     def _fuse(self, order: int) -> None:
         """Make one function of all the kernels of a small program."""
         kernels, groups = self.kernels(order), self.program.groups
@@ -238,9 +242,9 @@ class Functions:
         if self._calls[order] == OFTEN:
             self._fuse(order)
         parts = []
-        for group, kernel in zip(self.program.groups, self.kernels(order)):
+        for k, (group, kernel) in enumerate(zip(self.program.groups, self.kernels(order))):
             if order == 0 and (kernel.calls_out or len(group.rows) * prod(batch) >= MANY):
-                columns = [values.take(slots, axis=-1) for slots in group.slots.T]
+                columns = list(values.take(self._slots_by_input[k], axis=-1).swapaxes(0, -2))
                 with np.errstate(all="ignore"):
                     parts.append(group.tape.run(columns, _NUMPY_RULES))
             elif kernel.size:

@@ -9,6 +9,8 @@ from pyomo_robust.families.domain import Domain
 from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import Cases, cases_at
 
+MOST_KNOWN = 16  # realizations about which rows are linearised
+
 
 class Linearised:
     """The rows to first order about a realization. `worst` has each one's top in the set."""
@@ -58,6 +60,35 @@ class Linearised:
                 own, piece, t = own[keep], piece[keep], t[keep]
             if len(own):
                 found.append(cases_at(self.realization, domain, own, piece, t, known=known))
+        return found
+
+
+class Nearest:
+    """Some rows, each linearised at the known realization where it is worst.
+
+    That one is nearest to the row's top, so a case that starts from it has least far to climb.
+    """
+
+    def __init__(self, known: list[Realization], local: np.ndarray) -> None:
+        self.known, values = known, [each.point.F for each in known[:MOST_KNOWN]]
+        self.about = np.nan_to_num(values, nan=-np.inf).argmax(axis=0)
+        self.models = {k: Linearised(known[k]) for k in np.unique(self.about[local]).tolist()}
+
+    def after(self, dx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row: its worst value after a step, and its value where it is linearised."""
+        worst, F = np.zeros((2, len(self.about)))
+        for k, model in self.models.items():
+            rows, at = self.about == k, model.realization
+            worst[rows] = model.worst[rows] + at.gradient[rows, : len(dx)] @ dx
+            F[rows] = at.point.F[rows]
+        return worst, F
+
+    def cases(self, local: np.ndarray, most: int) -> list[Cases]:
+        """As `Linearised.cases`."""
+        found, about = [], self.about[local]
+        for k, model in self.models.items():
+            count = int(np.count_nonzero(about[:most] == k))
+            found += model.cases(local[about == k], count, self.known)
         return found
 
 

@@ -5,18 +5,19 @@ blocks are factorised, so time and memory grow in proportion to the number of el
 """
 
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pyomo_robust.errors import EvaluationError
+from pyomo_robust.numerics.triplets import sums
 
 DENSE = 80  # up to this size, dense factors are the faster
-STAGE = 200  # smaller blocks are factorised together
+STAGE = 500  # smaller blocks are factorised together
 
 
 class Singular(EvaluationError):
@@ -40,9 +41,7 @@ class Pattern:
         """The matrix with these entries, by rows; or its transpose, by columns."""
         # A copy skips SciPy's checks, which take longer than factorising a small block.
         matrix = copy(self._empty_transposed if transposed else self._empty)
-        matrix.data = np.bincount(self.position, entries, len(matrix.data)).astype(
-            float, copy=False
-        )
+        matrix.data = sums(self.position, entries, len(matrix.data))
         return matrix
 
 
@@ -91,16 +90,26 @@ class DenseLU:
         return np.array([(-1) ** (swaps + np.count_nonzero(self.factors.diagonal() < 0))])
 
 
-class StagedLU:
-    """For each stage: its range, the factors of its diagonal block, and what lies left of that."""
+class Stage(NamedTuple):
+    """The factors of one diagonal block, and the `coupling` to the unknowns `earlier`."""
 
-    def __init__(self, order: np.ndarray, parts: list[tuple[slice, Any, np.ndarray, Any]]) -> None:
+    part: slice
+    factors: SuperLU
+    earlier: np.ndarray
+    coupling: sparse.csr_array
+    transposed_coupling: sparse.csc_array
+
+
+class StagedLU:
+    """The factors of a matrix that is block triangular when its unknowns are in this order."""
+
+    def __init__(self, order: np.ndarray, parts: list[Stage]) -> None:
         self.order, self.parts = order, parts
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """J⁻¹ right, by forward substitution over the stages."""
         work = right[self.order]
-        for part, factors, earlier, coupling in self.parts:
+        for part, factors, earlier, coupling, _ in self.parts:
             side = work[part] - coupling @ work[earlier] if len(earlier) else work[part]
             # A control does not act on the time before it.
             if side.shape[1] == 1 or (live := side.any(axis=0)).all():
@@ -113,16 +122,16 @@ class StagedLU:
     def solve_transposed(self, right: np.ndarray) -> np.ndarray:
         """J⁻ᵀ right, by backward substitution."""
         work = right[self.order]
-        for part, factors, earlier, coupling in reversed(self.parts):
+        for part, factors, earlier, _, transposed in reversed(self.parts):
             work[part] = factors.solve(work[part])
             if len(earlier):
-                work[earlier] -= coupling.T @ work[part]
+                work[earlier] -= transposed @ work[part]
         return self._restore(work)
 
     def signs(self) -> np.ndarray:
         """The sign of each stage's determinant."""
         target, negative = np.empty(len(self.order), dtype=int), []
-        for part, factors, _, _ in self.parts:
+        for part, factors, *_ in self.parts:
             target[part.start + factors.perm_r] = part.start + factors.perm_c
             negative.append(factors.U.diagonal() < 0)
         # A cycle of k places is k - 1 swaps. Each place finds the least of its cycle by doubling.
@@ -179,5 +188,6 @@ class Factorizer:
                 factors = splu(block, relax=1, panel_size=1)
             except RuntimeError:
                 raise Singular from None
-            parts.append((part, factors, earlier, coupling.matrix(entries[left])))
+            both = coupling.matrix(entries[left]), coupling.matrix(entries[left], transposed=True)
+            parts.append(Stage(part, factors, earlier, *both))
         return StagedLU(self.order, parts)

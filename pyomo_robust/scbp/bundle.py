@@ -29,9 +29,7 @@ def bundle_error(step: Step, control: Control) -> tuple[float, np.ndarray]:
     is_active = optimality.is_active(iterate, 10 * HAIR, iterate.objective)
     if not is_active.any() or not iterate.is_cheap:
         return np.inf, step.chi
-    active = [
-        own for c, mask in zip(iterate.batches, iterate.split(is_active)) for own in c.where(mask)
-    ]
+    active = iterate.where(is_active).batches
     most = max(MOST_CASES // (3 * int(is_active.sum())), 1)
     more = _elsewhere(iterate, active, control, most) + _crossed(iterate, active, most)
     more += _nearby(iterate, active, control, most)

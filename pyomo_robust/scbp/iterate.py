@@ -40,6 +40,11 @@ class Iterate:
     def gather(self, of_batch: Callable[[Cases], np.ndarray], kind: type = float) -> np.ndarray:
         return np.concatenate(list(map(of_batch, self.batches)) or [np.zeros(0, kind)])
 
+    def each(self, of_batch: Callable[[Cases], bool]) -> np.ndarray:
+        """A mask of the cases whose batch has some property."""
+        flags = np.array(list(map(of_batch, self.batches)), dtype=bool)
+        return flags.repeat(list(map(len, self.batches)))
+
     def split(self, array: np.ndarray) -> list[np.ndarray]:
         """The part of each batch."""
         return [array[a:b] for a, b in pairwise(accumulate(map(len, self.batches), initial=0))]
@@ -60,6 +65,10 @@ class Iterate:
     def groups(self) -> np.ndarray:
         """Each case's row. All rows of the objective count as one, which comes last."""
         return np.where(self.is_objective, len(self.margins), self.rows)
+
+    @cached_property
+    def has_states(self) -> np.ndarray:
+        return self.each(lambda cases: bool(cases.family.system.states))
 
     @cached_property
     def H(self) -> np.ndarray:
@@ -126,6 +135,11 @@ class Iterate:
             a is b for a, b in zip(joined, self.batches)
         )
         return self if same else replace(self, batches=joined)
+
+    def where(self, mask: np.ndarray) -> "Iterate":
+        """The iterate with only the cases in a mask."""
+        parts = zip(self.batches, self.split(mask))
+        return replace(self, batches=[own for cases, keep in parts for own in cases.where(keep)])
 
     def settled(self, cases: Cases, accuracy: Accuracy) -> Cases:
         """Some cases at their maximisers, as exactly as the upper level needs them."""

@@ -16,7 +16,7 @@ from pyomo_robust.scbp.settings import Settings
 from pyomo_robust.scbp.step import BLURRED, Step, above_limit, solved
 from pyomo_robust.scbp.subproblem import Data
 from pyomo_robust.scbp.terms import Terms
-from pyomo_robust.scbp.tracking import threatened
+from pyomo_robust.scbp.tracking import false_alarms, threatened
 from pyomo_robust.scbp.trust import TrustRegion
 
 # The price of a violation, as a multiple of the objective's slope: at first, its rise, and at most.
@@ -56,6 +56,7 @@ class Proposer:
         else:
             self._x, self.K = iterate.x, self.hessian.matrix(iterate, iterate.chi)
             self.scales.update(iterate, self.K)
+        tracked = iterate.rows
         for turn in range(MOST_ACTIVATIONS + 1):
             step = self._step(iterate)
             iterate.note_multipliers(step.chi)
@@ -63,6 +64,10 @@ class Proposer:
                 break
             iterate = iterate.plus(new)
             self.scales.measure_rows(iterate)
+        if turn and (spare := false_alarms(step, tracked)).any():
+            iterate = iterate.where(~spare)
+            step = self._step(iterate)
+            iterate.note_multipliers(step.chi)
         return iterate, step
 
     def corrected(self, step: Step, actual: np.ndarray) -> Step:

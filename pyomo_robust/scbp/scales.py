@@ -7,7 +7,7 @@ from pyomo_robust.lower.cases import Cases
 from pyomo_robust.numerics.triplets import Triplets, maxima, sums
 from pyomo_robust.scbp.hessian import weighted_hessian
 from pyomo_robust.scbp.iterate import Iterate
-from pyomo_robust.scbp.terms import INERT
+from pyomo_robust.scbp.terms import INERT_WITH_STATES
 
 LEEWAY = 100  # a decision keeps its size unless every row says that it is off by this factor
 STICKY = 30  # a row keeps its scale until it is off by this factor, so that its price stays put
@@ -73,8 +73,8 @@ class Scales:
         # A large size fades slowly: a row that happens to be near 0 says nothing against it.
         typical, tied = np.maximum(self._typical / 2, 1.0), iterate.is_objective
         size, counted = np.maximum(np.abs(iterate.x), typical), ~(self.restoring & tied)
-        has_states = iterate.gather(lambda c: np.full(len(c), bool(c.family.system.states)), bool)
-        noise = np.where(counted, INERT[True] * iterate.magnitude * has_states, np.inf)
+        noise = INERT_WITH_STATES * iterate.magnitude * iterate.has_states
+        noise[~counted] = np.inf
         slopes = slopes.where(slopes.data * size[slopes.columns] > noise[slopes.rows])
         per_size = counted / self._row_sizes(iterate, slopes, sizes)
         rates = slopes.scaled(per_size)

@@ -10,7 +10,7 @@ from pyomo_robust.numerics.triplets import Triplets, maxima, sums
 from pyomo_robust.scbp.iterate import Iterate
 
 # A slope this small next to its row's terms is rounding error, with states and without.
-INERT = {True: 1e-13, False: 1e-16}
+INERT_WITH_STATES, INERT = 1e-13, 1e-16
 REACH = 4  # a coordinate may leave its bound if a step can change its multiplier by a quarter
 
 
@@ -24,7 +24,7 @@ class Terms:
         self, iterate: Iterate, scale: np.ndarray, floors: np.ndarray | None = None
     ) -> None:
         self.iterate, self.count, n = iterate, len(iterate.rows), len(iterate.x)
-        inert = iterate.gather(lambda c: np.full(len(c), INERT[bool(c.family.system.states)]))
+        inert = np.where(iterate.has_states, INERT_WITH_STATES, INERT)
         noise, L_x = inert * iterate.magnitude, iterate.L_x
         self.L_x = L_x.where(np.abs(L_x.data) * scale[L_x.columns] > noise[L_x.rows])
         self.constant, self.floors = iterate.values, floors

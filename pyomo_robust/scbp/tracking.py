@@ -11,12 +11,11 @@ import numpy as np
 
 from pyomo_robust.families.family import Family
 from pyomo_robust.lower.cases import Cases, highest, of_family, realizations_of
-from pyomo_robust.lower.linear import Linearised
+from pyomo_robust.lower.linear import Nearest
 from pyomo_robust.numerics.triplets import maxima
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
+from pyomo_robust.scbp.step import Step
 from pyomo_robust.search.scan import QUICK, Scan
-
-MOST_REALIZATIONS = 16  # about which rows without a case are linearised
 
 
 def started(iterate: Iterate, batches: Iterable[Cases], accuracy: Accuracy) -> list[Cases]:
@@ -63,48 +62,43 @@ def threatened(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Cas
     new = []
     for family in (family for family in iterate.realizations if family.system.states):
         own = of_family(iterate.batches, family)
-        if not (untracked := np.isinf(highest(own, family))).any():
+        if not len(untracked := np.flatnonzero(np.isinf(highest(own, family)))):
             continue
-        # Each row is linearised where it is worst so far, which is nearest to its top.
         known = list(dict.fromkeys([iterate.realizations[family], *realizations_of(own)]))
-        realizations = known[:MOST_REALIZATIONS]
-        nearest = np.nan_to_num(
-            [realization.point.F for realization in realizations], nan=-np.inf
-        ).argmax(axis=0)
-        models = {k: Linearised(realizations[k]) for k in np.unique(nearest[untracked]).tolist()}
-        excess, size = np.zeros((2, len(nearest)))
-        for k, model in models.items():
-            rows, realization = untracked & (nearest == k), model.realization
-            excess[rows] = model.worst[rows] + realization.gradient[rows, : len(dx)] @ dx
-            size[rows] = np.abs(excess - realization.point.F)[rows]
-        excess += iterate.margins[family.rows] * untracked
-        violated = np.flatnonzero(excess > 0)
-        share = np.round(excess[violated] / (size + excess)[violated], 1)
-        violated = violated[np.lexsort((-excess[violated], -share))]
-        most = max(family.spending.new_points, sum(np.count_nonzero(c.chi) for c in own))
-        most = min(most, max(len(known), family.spending.new_points))
-        for k, model in models.items():
-            rows = violated[nearest[violated] == k]
-            count = np.count_nonzero(nearest[violated[:most]] == k)
-            found = model.cases(rows, int(count), known)
-            # A costly case climbs no further now: the subproblem may well leave it inactive.
-            if family.is_cheap or any(domain.is_wide for domain in family.domains):
-                new += started(iterate, found, accuracy)
-            else:
-                new += [usable for cases in found for usable in cases.where(cases.is_usable)]
+        models, fewest = Nearest(known, untracked), family.spending.new_points
+        worst, F = (each[untracked] for each in models.after(dx))
+        excess = worst + iterate.margins[family.rows[untracked]]
+        # First come the rows that are violated by most of their rise.
+        order = np.lexsort((-excess, -np.round(excess / (np.abs(worst - F) + excess), 1)))
+        most = max(fewest, min(sum(int(np.count_nonzero(c.chi)) for c in own), len(known)))
+        found = models.cases(untracked[order[excess[order] > 0]], most)
+        # A costly case climbs no further now: the subproblem may well leave it inactive.
+        if family.is_cheap or any(domain.is_wide for domain in family.domains):
+            new += started(iterate, found, accuracy)
+        else:
+            new += [usable for cases in found for usable in cases.where(cases.is_usable)]
     return new
+
+
+def false_alarms(step: Step, tracked: np.ndarray) -> np.ndarray:
+    """A mask of the new cases that came out inactive, yet would each cost the step a dear solve.
+
+    `tracked` has the rows that had a case before the step threatened others.
+    """
+    terms, iterate = step.data.terms, step.data.terms.iterate
+    is_dear = iterate.each(lambda cases: not cases.family.is_cheap)
+    is_dear &= terms.by_case(step.lower.dt != 0) > 0
+    return is_dear & (step.chi == 0) & (step.values < 0) & ~np.isin(iterate.rows, tracked)
 
 
 def pruned(iterate: Iterate) -> Iterate:
     """Drop the cases that have long been inactive. A row near its limit keeps its worst."""
     iterate = iterate.plus()
-    values, kept = iterate.values, []
+    values, tracked = iterate.values, iterate.each(lambda cases: tracks_all(cases.family))
     is_top = values >= maxima(iterate.rows, values, len(iterate.margins), -np.inf)[iterate.rows]
-    is_needed = iterate.is_objective | iterate.is_equality | (values > 0)
-    for cases, top, needed in zip(iterate.batches, *map(iterate.split, (is_top, is_needed))):
-        recent = cases.idle <= cases.family.spending.patience
-        kept += cases.where(recent | (top & (needed | tracks_all(cases.family))))
-    return iterate if sum(map(len, kept)) == len(values) else replace(iterate, batches=kept)
+    keep = is_top & (iterate.is_objective | iterate.is_equality | (values > 0) | tracked)
+    keep |= iterate.gather(lambda cases: cases.idle <= cases.family.spending.patience, bool)
+    return iterate if keep.all() else iterate.where(keep)
 
 
 def tracks_all(family: Family) -> bool:

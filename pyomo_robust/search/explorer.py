@@ -8,7 +8,7 @@ from pyomo_robust.families.problem import Problem
 from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.ascent import ascend
 from pyomo_robust.lower.cases import Cases, cases_at, highest, realizations_of
-from pyomo_robust.lower.linear import Linearised
+from pyomo_robust.lower.linear import Linearised, Nearest
 from pyomo_robust.lower.twins import merged
 from pyomo_robust.parallel import Pool
 from pyomo_robust.search.scan import FULL, THOROUGH, Scan
@@ -60,7 +60,11 @@ class Explorer:
         most = AT_ONCE if self.is_costly and self.limits is not None else MOST_REALIZATIONS
         for _ in range(0, MOST_REALIZATIONS, most):
             if len(order) and not (self.is_costly and self.exceeded()):
-                started = self.linear.cases(order, most, realizations_of(self.cases))
+                known = list(dict.fromkeys([self.center, *realizations_of(self.cases)]))
+                if self.is_costly:
+                    started = Nearest(known, order).cases(order, most)
+                else:
+                    started = self.linear.cases(order, most, known)
                 self.add(started)
                 order = order[~np.isin(order, np.concatenate([each.local for each in started]))]
         if self.scan and not (self.is_costly and self.exceeded()):
