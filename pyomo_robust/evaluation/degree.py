@@ -1,6 +1,6 @@
 """The polynomial degree of a program's outputs, read from its tapes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -23,7 +23,7 @@ def _power(degree: np.ndarray, exponent: float) -> np.ndarray:
     return degree * exponent if exponent >= 1 and exponent % 1 == 0 else _nonlinear(degree)
 
 
-_RULES: dict[str, Any] = {
+_RULES: dict[str, Callable[..., np.ndarray]] = {
     **dict.fromkeys([*FUNCTIONS, "abs", "pow"], _nonlinear),
     **dict.fromkeys(["add", "sub", "neg"], _largest),
     "mul": np.add,
@@ -31,6 +31,12 @@ _RULES: dict[str, Any] = {
     "powc": _power,
     "external": lambda *arguments: _nonlinear(*arguments[:-1]),
 }
+
+
+def operation_degree(name: str, degrees: Sequence[float], constant: object = None) -> float:
+    """The degree of one operation of a tape, from those of its arguments; inf if it has none."""
+    own = (constant,) if name in ("powc", "external") else ()
+    return float(_RULES[name](*degrees, *own))
 
 
 def tape_degree(tape: Tape, moving: Sequence[Any] | np.ndarray) -> np.ndarray:

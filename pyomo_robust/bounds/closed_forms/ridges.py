@@ -15,7 +15,7 @@ from pyomo_robust.bounds.closed_forms import polynomials, support
 from pyomo_robust.bounds.closed_forms.low_degree import judge
 from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.cover.search import Cover, Limits
-from pyomo_robust.bounds.expressions.blocks import Block, degree
+from pyomo_robust.bounds.expressions.blocks import Block, node_degrees
 from pyomo_robust.bounds.expressions.coordinates import Coordinates
 from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.geometry.simple import box_region
@@ -64,9 +64,7 @@ def settle(
 
 def _taken_apart(block: Block) -> tuple[Block, Block] | None:
     """The affine form, and the function of it, if only one affine node enters the rest."""
-    degrees = dict.fromkeys(block.inputs, 1)
-    for step in block.steps:
-        degrees[step.result] = degree(step.name, [degrees.get(k, 0) for k in step.arguments])
+    degrees = node_degrees(block.inputs, block.steps)
     outer = [step for step in block.steps if degrees[step.result] > 1]
     joints = {k for step in outer for k in step.arguments if degrees.get(k) == 1}
     if len(joints) != 1 or len(block.inputs) < 2:

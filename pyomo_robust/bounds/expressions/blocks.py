@@ -1,20 +1,20 @@
 """One tape with its constants folded, ready to run on jets or on numbers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import Any
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic.elementary import CLOSED_DOMAINS
 from pyomo_robust.arithmetic.jets import Arithmetic
+from pyomo_robust.evaluation.degree import operation_degree
 from pyomo_robust.evaluation.tape import FUNCTIONS, Group, Tape
 
 NONLINEAR = 3  # the degree of whatever is not a polynomial of degree 0, 1 or 2
 
-_FLOATS: dict[str, Any] = {
+_FLOATS: dict[str, Callable[..., np.ndarray]] = {
     **{name: getattr(np, "arc" + name[1:] if name[0] == "a" else name) for name in FUNCTIONS},
     "add": lambda *terms: reduce(np.add, terms),
     "sub": np.subtract,
@@ -60,7 +60,7 @@ class Block:
         return replace(self, rows=self.rows[uses], variables=variables, constants=constants)
 
     def jet(
-        self, inputs: Sequence[Any], uses: np.ndarray, dim: int, order: int, lenient: bool = False
+        self, inputs: Sequence[np.ndarray] | np.ndarray, uses: np.ndarray, dim: int, order: int, lenient: bool = False
     ) -> np.ndarray:
         """The output of these uses, from a jet for each moving input.
 
@@ -77,7 +77,7 @@ class Block:
             nodes[step.result] = arithmetic[step.sharp].apply(step.name, arguments)
         return nodes[self.output]
 
-    def floats(self, inputs: Sequence[Any], uses: np.ndarray) -> np.ndarray:
+    def floats(self, inputs: Sequence[np.ndarray] | np.ndarray, uses: np.ndarray) -> np.ndarray:
         """The output of these uses in floating point."""
         lower, upper = self.constants.take(uses, axis=2)
         nodes = dict(zip(self.fixed, 0.5 * lower + 0.5 * upper))
@@ -102,9 +102,7 @@ class Block:
         count, dim = len(self.steps) + 1, len(self.inputs)
         if self.degree <= 1:
             return [count, count, 0]
-        degrees = dict.fromkeys(self.inputs, 1)
-        for step in self.steps:
-            degrees[step.result] = degree(step.name, [degrees.get(k, 0) for k in step.arguments])
+        degrees = node_degrees(self.inputs, self.steps)
         curved = sum(len(step.arguments) for step in self.steps if degrees[step.result] > 1)
         first = (count + dim) * dim
         second = first + curved * dim * dim // 2
@@ -156,7 +154,6 @@ def _fold_alike(
     inputs = np.flatnonzero(moving).tolist()
     given = iv.point(values[slots])
     known = {k: given[:, k : k + 1] for k in np.flatnonzero(~moving).tolist()}
-    degrees = dict.fromkeys(inputs, 1)
     arithmetic = Arithmetic(0, 0), Arithmetic(0, 0, sharp=True)
     sharp, steps = _sharp_nodes(tape), []
     for node, (name, arguments, exponent) in enumerate(tape.operations, len(tape.active)):
@@ -167,13 +164,13 @@ def _fold_alike(
         if all(k in known for k in arguments):
             known[node] = arithmetic[node in sharp].apply(name, [known[k] for k in arguments])
         else:
-            degrees[node] = degree(name, [degrees.get(k, 0) for k in arguments])
             steps.append(Instruction(node, name, arguments, node in sharp))
     output = len(tape.active) + len(tape.operations) - 1
     fixed = sorted(known.keys() & {output, *(k for step in steps for k in step.arguments)})
     constants = np.concatenate([given[:, :0], *(known[k] for k in fixed)], axis=1)
     variables = variable_of[slots[inputs]]
-    return Block(rows, inputs, variables, fixed, constants, steps, output, degrees.get(output, 0))
+    degree = node_degrees(inputs, steps).get(output, 0)
+    return Block(rows, inputs, variables, fixed, constants, steps, output, degree)
 
 
 def _simplest(
@@ -189,15 +186,19 @@ def _simplest(
     return name, arguments
 
 
-def degree(name: str, arguments: list[int]) -> int:
-    """The degree of an operation's result, from those of its arguments."""
-    if name in ("add", "sub", "neg") or not any(arguments):
-        return max(arguments)
-    if name == "div" and not arguments[1]:
-        return arguments[0]
-    if name in ("mul", "square"):
-        return min(arguments[0] + arguments[-1], NONLINEAR)
-    return NONLINEAR
+def node_degrees(inputs: list[int], steps: list[Instruction]) -> dict[int, int]:
+    """The degree of each moving node in the inputs, up to `NONLINEAR`."""
+    degrees = dict.fromkeys(inputs, 1)
+    for step in steps:
+        degrees[step.result] = _degree(step.name, tuple(degrees.get(k, 0) for k in step.arguments))
+    return degrees
+
+
+@lru_cache(maxsize=1024)
+def _degree(name: str, arguments: tuple[int, ...]) -> int:
+    if name == "square":  # tapes have no such operation
+        name, arguments = "mul", arguments * 2
+    return int(min(operation_degree(name, arguments), NONLINEAR))
 
 
 def _sharp_nodes(tape: Tape) -> set[int]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_robust.bounds.expressions.blocks import Block, Instruction, degree
+from pyomo_robust.bounds.expressions.blocks import Block, Instruction, node_degrees
 
 # The operations that lead from a term up to the sum: a name, and the constant that it takes.
 Factors = tuple[tuple[str, tuple[int, ...]], ...]
@@ -98,16 +98,15 @@ def _gathered(block: Block, shape: tuple, moves: tuple[bool, ...], table: np.nda
     """One block for all the terms of a shape. `table` has the places of each term's leaves."""
     is_input, nodes = np.array(moves), -1 - np.arange(len(moves))
     uses, terms = np.divmod(np.arange(len(block.rows) * len(table)), len(table))
-    degrees = dict.fromkeys(nodes[is_input].tolist(), 1)
-    for node, (name, arguments, _) in enumerate(shape):
-        degrees[node] = degree(name, [degrees.get(k, 0) for k in arguments])
+    inputs = nodes[is_input].tolist()
+    steps = [Instruction(node, *operation) for node, operation in enumerate(shape)]
     return Block(
         block.rows[uses],
-        nodes[is_input].tolist(),
+        inputs,
         block.variables[table[terms].T[is_input], uses],
         nodes[~is_input].tolist(),
         block.constants[:, table[terms].T[~is_input], uses],
-        [Instruction(node, *operation) for node, operation in enumerate(shape)],
+        steps,
         len(shape) - 1,
-        degrees.get(len(shape) - 1, 0),
+        node_degrees(inputs, steps).get(len(shape) - 1, 0),
     )
