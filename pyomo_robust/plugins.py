@@ -20,7 +20,7 @@ TRANSFORMATIONS = {
 
 def _register_on_demand(name: str, doc: str) -> None:
     @TransformationFactory.register(name, doc=doc)
-    def create(**options: Any) -> Any:
+    def create(**options: object) -> Any:
         # The module registers its class under the same name, in place of this function.
         import_module(f"pyomo_robust.transforms.{name.removeprefix('robust.')}")
         return TransformationFactory.get_class(name)(**options)

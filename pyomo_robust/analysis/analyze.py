@@ -1,9 +1,9 @@
 """`analyze`: the worst cases of a design as it stands."""
 
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from pyomo_robust.errors import EvaluationError, RobustModelError, names
 from pyomo_robust.families.problem import Problem
@@ -20,7 +20,7 @@ from pyomo_robust.solver.report import RobustResults
 
 
 def analyze(
-    model: Any,
+    model: BlockData,
     feasibility_tol: float = 1e-6,
     seed: int = 0,
     executor: Executor | None = None,

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from pyomo_robust import geometry
 from pyomo_robust.errors import EvaluationError, RobustModelError
@@ -17,7 +17,7 @@ from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.solver.disjunctions.logic import formulate_as_chosen
 
 
-def formulate_uncertain(model: Any, caller: str) -> Formulation:
+def formulate_uncertain(model: BlockData, caller: str) -> Formulation:
     """The formulation of a model that has an uncertainty set."""
     formulation = formulate_as_chosen(model).for_checking()
     if not formulation.params:
@@ -29,7 +29,7 @@ def formulate_uncertain(model: Any, caller: str) -> Formulation:
     return formulation
 
 
-def check_count(given: Any, least: int, name: str, caller: str) -> None:
+def check_count(given: object, least: int, name: str, caller: str) -> None:
     """Raise unless this is a whole number of at least `least`."""
     if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
         raise ValueError(f"{caller} has {name}={given!r}. Give a whole number ≥ {least}.")

@@ -2,17 +2,25 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.results import Results
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.problem import Formulation
+from pyomo_robust.modeling.annotations import Leaf
 from pyomo_robust.modeling.rule import DecisionRule
+from pyomo_robust.modeling.stages import Adjustable
 from pyomo_robust.modeling.values import assign
 from pyomo_robust.tables import Tabular
 from pyomo_robust.wording import counted
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 TABLE_DECISIONS = 6
 NOISE = 1e-9  # of the largest number in a column; a smaller one is printed as 0
@@ -26,7 +34,9 @@ class PlainSolution:
     message: str
     objective: float = np.nan
     values: list[float | None] = field(default_factory=list)
-    rules: list[tuple[list[int], tuple[float, ...], dict[Any, float]]] = field(default_factory=list)
+    rules: list[tuple[list[int], tuple[float, ...], dict[tuple[int, ...], float]]] = field(
+        default_factory=list
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +46,11 @@ class Layout:
     `adjustables` pairs each adjustable variable with its `Adjustable`.
     """
 
-    objective: Any
-    decisions: list[Any]
-    states: list[Any]
-    params: list[Any]
-    adjustables: list[tuple[Any, Any]]
+    objective: ObjectiveData | None
+    decisions: list[VarData]
+    states: list[VarData]
+    params: list[Leaf]
+    adjustables: list[tuple[VarData, Adjustable]]
 
     @classmethod
     def of(cls, formulation: Formulation) -> "Layout":
@@ -54,7 +64,7 @@ class Layout:
             [(rule.variable, rule.component) for rule in formulation.rules],
         )
 
-    def outcome(self, results: Any) -> PlainSolution:
+    def outcome(self, results: Results) -> PlainSolution:
         """The outcome of a solve that ended in a solution."""
         found = results.solution_loader.get_vars()
         # A decision that only gives a set its size drops out at the scale 0.
@@ -126,7 +136,7 @@ class Sweep(Tabular):
         where = where if len(scales) > 1 else f"the scale {scales[0]}."
         return f"The objective is NaN for lack of a solution at {where} {self.messages[failed[0]]}"
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "DataFrame":
         """A pandas DataFrame with a row for each scale, and a column for each decision."""
         import pandas
 

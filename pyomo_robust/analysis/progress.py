@@ -11,7 +11,7 @@ from pyomo_robust.parallel import Pool
 PATIENCE = 2.0  # seconds before a bar appears by itself
 
 
-def check_executor(executor: Any, caller: str) -> None:
+def check_executor(executor: object, caller: str) -> None:
     """Raise unless this is None or can stand for a `concurrent.futures.Executor`."""
     usable = callable(getattr(executor, "submit", None)) and not hasattr(executor, "get_executor")
     if executor is not None and not usable:
@@ -51,7 +51,7 @@ class _Counting(Executor):
     def __init__(self, executor: Executor, bar: tqdm) -> None:
         self.executor, self.bar = executor, bar
 
-    def submit(self, function: Any, /, *args: Any, **options: Any) -> Future:
+    def submit(self, function: Any, /, *args: object, **options: object) -> Future:
         future = self.executor.submit(function, *args, **options)
         future.add_done_callback(self._count)
         return future

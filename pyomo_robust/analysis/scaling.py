@@ -1,14 +1,16 @@
 """Scale all the sets of a model, for a while."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
 
 from pyomo_robust.formulation.inventory import take_inventory
 from pyomo_robust.geometry.region import Piece
+from pyomo_robust.modeling.annotations import LambdaBar
 from pyomo_robust.modeling.marked import options_of
 from pyomo_robust.modeling.objective import RobustObjectiveData
 from pyomo_robust.sets import UncertaintySet
@@ -33,12 +35,12 @@ class _Read(UncertaintySet):
 class MarkOptions:
     """The set and the λ̄ of one element of a marked component."""
 
-    data: Any
+    data: ComponentData
     uncertainty: UncertaintySet
-    lambda_bar: Any
+    lambda_bar: LambdaBar
 
 
-def read_options(model: Any) -> list[MarkOptions]:
+def read_options(model: BlockData) -> list[MarkOptions]:
     """The options of all that is marked, with their rules called."""
     inventory = take_inventory(model, disjuncts_of(model))
     marked = [*inventory.robust, *inventory.marks]
@@ -59,9 +61,11 @@ def scaled_sets(options: list[MarkOptions], scale: float) -> Iterator[None]:
     tables = ComponentMap()
     for own in options:
         uncertainty, lambda_bar = tables.setdefault(own.data.parent_component(), ({}, {}))
-        is_given = own.lambda_bar is not None and not isinstance(own.lambda_bar, str)
         uncertainty[own.data.index()] = sets[id(own.uncertainty)]
-        lambda_bar[own.data.index()] = scale**2 * own.lambda_bar if is_given else own.lambda_bar
+        given = own.lambda_bar
+        lambda_bar[own.data.index()] = (
+            given if given is None or isinstance(given, str) else scale**2 * given
+        )
     saved = [(component, component.uncertainty, component.lambda_bar) for component in tables]
     try:
         for component, pair in tables.items():
@@ -72,6 +76,6 @@ def scaled_sets(options: list[MarkOptions], scale: float) -> Iterator[None]:
             component.uncertainty, component.lambda_bar = uncertainty, lambda_bar
 
 
-def _rule(table: dict[Any, Any]) -> Any:
+def _rule(table: dict[Hashable, object]) -> Callable[..., object]:
     by_tuple = {key if isinstance(key, tuple) else (key,): own for key, own in table.items()}
     return lambda _, *index: by_tuple[index or (None,)]

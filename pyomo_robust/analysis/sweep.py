@@ -17,10 +17,10 @@ from pyomo.contrib.solver.common.results import SolutionStatus, legacy_terminati
 from pyomo.core.base.block import BlockData
 
 from pyomo_robust.analysis.draws import formulate_uncertain
+from pyomo_robust.analysis.pickling import packed
 from pyomo_robust.analysis.price import Layout, PlainSolution, Sweep
 from pyomo_robust.analysis.progress import check_executor, mapped
 from pyomo_robust.analysis.scaling import MarkOptions, read_options, scaled_sets
-from pyomo_robust.analysis.shipping import packed
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.formulation.checks import logger
 from pyomo_robust.formulation.inventory import has_choices
@@ -37,11 +37,11 @@ _FIXED = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False
 
 
 def sweep(
-    model: Any,
+    model: BlockData,
     scales: Iterable[float],
     executor: Executor | None = None,
     progress: bool | None = None,
-    **solver_options: Any,
+    **solver_options: object,
 ) -> Sweep:
     """The price of robustness: the optimum as all sets are scaled about their centres.
 
@@ -79,7 +79,7 @@ def sweep(
     return result
 
 
-def _layout(model: Any) -> Layout:
+def _layout(model: BlockData) -> Layout:
     """With disjunctions it has the parts of every alternative, since the choice may change."""
     if not (isinstance(model, BlockData) and has_choices(model)):
         return Layout.of(formulate_uncertain(model, "sweep"))
@@ -98,7 +98,7 @@ def _layout(model: Any) -> Layout:
     return replace(layouts[0], decisions=list(decisions), states=list(states), params=list(params))
 
 
-def _read_scales(scales: Any) -> list[float]:
+def _read_scales(scales: Iterable[float]) -> list[float]:
     try:
         factors = [] if isinstance(scales, str) else [float(scale) for scale in scales]
     except (TypeError, ValueError):
@@ -110,7 +110,7 @@ def _read_scales(scales: Any) -> list[float]:
     return factors
 
 
-def _check_options(options: dict[str, Any]) -> None:
+def _check_options(options: dict[str, object]) -> None:
     config = Scbp(**options).config
     if config.subsolver is not None:
         choose(config.subsolver)
@@ -122,10 +122,10 @@ def _check_options(options: dict[str, Any]) -> None:
 class _Job:
     """All that a solve at one scale needs."""
 
-    model: Any
+    model: BlockData
     options: list[MarkOptions]
     layout: Layout
-    solver_options: dict[str, Any]
+    solver_options: dict[str, object]
     warnings: set[str] = field(default_factory=set)
 
     def solve(self, scale: float) -> PlainSolution:
@@ -154,7 +154,7 @@ class _Job:
 
 
 @contextmanager
-def _cold(model: Any) -> Iterator[None]:
+def _cold(model: BlockData) -> Iterator[None]:
     """Inside, a solve learns nothing from the last, so the order of the scales does not matter."""
     memory = recall(model)
     derived = {} if memory is None else memory.derived

@@ -3,9 +3,9 @@
 from concurrent.futures import Executor
 from contextlib import suppress
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from pyomo_robust.analysis.analyze import as_it_stands
 from pyomo_robust.analysis.draws import check_count, draw, formulate_uncertain, origin
@@ -25,7 +25,7 @@ TASK_SAMPLES = 10_000
 
 
 def validate(
-    model: Any,
+    model: BlockData,
     samples: int = 1000,
     seed: int = 0,
     executor: Executor | None = None,
@@ -75,7 +75,7 @@ def validate(
     return report
 
 
-def _check(samples: Any, seed: Any, executor: Any, feasibility_tol: Any) -> None:
+def _check(samples: object, seed: object, executor: object, feasibility_tol: object) -> None:
     check_count(samples, 1, "samples", "validate")
     check_count(seed, 0, "seed", "validate")
     check_executor(executor, "validate")
@@ -85,7 +85,7 @@ def _check(samples: Any, seed: Any, executor: Any, feasibility_tol: Any) -> None
         )
 
 
-def _check_size(model: Any, families: list[Family], samples: int) -> None:
+def _check_size(model: BlockData, families: list[Family], samples: int) -> None:
     width = sum(len(family.rows) + len(family.system.inputs) for family in families)
     if int(samples) * max(width, 1) > MOST_NUMBERS:
         raise RobustModelError(

@@ -3,15 +3,19 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.component import Component, ComponentData
 
 from pyomo_robust.errors import names
 from pyomo_robust.formulation.problem import Row
 from pyomo_robust.tables import Tabular
 from pyomo_robust.wording import counted
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 NOISE = 1e-3  # of the tolerance; a smaller value is printed as 0
 
@@ -121,7 +125,7 @@ class ByConstraint(Mapping):
             groups.setdefault(part.rows[j].source, []).append((part, j))
         self._own = ComponentMap((key, Statistics(own, samples)) for key, own in groups.items())
 
-    def __getitem__(self, component: Any) -> Statistics:
+    def __getitem__(self, component: Component | ComponentData) -> Statistics:
         if component in self._own:
             return self._own[component]
         if getattr(component, "is_indexed", bool)():
@@ -133,7 +137,7 @@ class ByConstraint(Mapping):
             "constraint or bound of the model, or it does not depend on the uncertainty."
         )
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[ComponentData]:
         return iter(self._own)
 
     def __len__(self) -> int:
@@ -158,13 +162,13 @@ class Validation(Tabular, Statistics):
         self.objective = goals[0][0].rows[goals[0][1]].source if goals else None
         self.objectives = sense * np.max([p.F[:, j] for p, j in goals], axis=0) if goals else None
 
-    def __getitem__(self, component: Any) -> Statistics:
+    def __getitem__(self, component: Component | ComponentData) -> Statistics:
         return self.by_constraint[component]
 
-    def __contains__(self, component: Any) -> bool:
+    def __contains__(self, component: object) -> bool:
         return component in self.by_constraint
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[ComponentData]:
         return iter(self.by_constraint)
 
     def failure_message(self) -> str:
@@ -181,7 +185,7 @@ class Validation(Tabular, Statistics):
             f"its states do not converge, as at {where}."
         )
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "DataFrame":
         """A pandas DataFrame with the statistics of each constraint."""
         import pandas
 
@@ -190,7 +194,7 @@ class Validation(Tabular, Statistics):
         index = pandas.Index([component.name for component in self], name="component")
         return pandas.DataFrame(records, index=index, columns=fields)
 
-    def ranked(self) -> list[tuple[Any, Statistics]]:
+    def ranked(self) -> list[tuple[ComponentData, Statistics]]:
         """The pairs of `by_constraint`, the most often violated first, then by `max_excess`."""
         pairs = self.by_constraint.items()
         return sorted(pairs, key=lambda pair: (-pair[1].violation_rate, -pair[1].max_excess))

@@ -1,6 +1,9 @@
 """What all the pictures share."""
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Grey, and four of Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
 # Each colour has one meaning, here and in the lessons.
@@ -11,7 +14,7 @@ CONSTRAINT = "#009E73"  # a constraint's function F, or samples of it that hold
 OVERESTIMATE = "#E69F00"  # what lies above F: the overestimator H, or a bound
 
 
-def axes(ax: Any, projection: str | None = None) -> Any:
+def axes(ax: "Axes | None", projection: str | None = None) -> "Axes":
     """The user's axes, or those of a new figure."""
     if ax is not None:
         if not hasattr(ax, "plot"):
@@ -26,7 +29,7 @@ def axes(ax: Any, projection: str | None = None) -> Any:
     return pyplot.figure(layout="constrained").add_subplot(projection=projection)
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """A user's text, which Matplotlib is not to read as mathematics.
 
     In a legend it also needs a word in front, because a label that starts with _ is left out.
@@ -34,7 +37,7 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def legend(ax: Any, place: str = "best") -> None:
+def legend(ax: "Axes", place: str = "best") -> None:
     """A legend with each label once."""
     handles, labels = ax.get_legend_handles_labels()
     first = {label: handles[labels.index(label)] for label in labels}

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.expr import value
 
 from pyomo_robust.analysis.analyze import as_it_stands
@@ -15,6 +17,7 @@ from pyomo_robust.families.overestimator import gap
 from pyomo_robust.families.problem import Problem
 from pyomo_robust.formulation.problem import Row
 from pyomo_robust.lower.cases import cases_at
+from pyomo_robust.modeling.annotations import LambdaBar, Leaf, Parameters
 from pyomo_robust.modeling.marked import check_lambda_bar
 from pyomo_robust.plots.mesh import mesh
 from pyomo_robust.search.lambdas import curvature_bounds, needed_at
@@ -44,7 +47,12 @@ class Heights:
     is_estimate: bool
 
 
-def heights(model: Any, component: Any, lambda_bar: Any, along: Any) -> Heights:
+def heights(
+    model: BlockData,
+    component: Component | ComponentData | None,
+    lambda_bar: LambdaBar,
+    along: Parameters | None,
+) -> Heights:
     """Of several rows (two sides, or an indexed component), that with the largest F."""
     check_lambda_bar(lambda_bar, "plots.overestimator")
     problem = as_it_stands(formulate_uncertain(model, "plots.overestimator"))
@@ -64,7 +72,7 @@ def heights(model: Any, component: Any, lambda_bar: Any, along: Any) -> Heights:
 class _Cut:
     """A mesh on one piece of the set, with its parameter values and its axes."""
 
-    def __init__(self, domain: Domain, row: Row, along: Any) -> None:
+    def __init__(self, domain: Domain, row: Row, along: Parameters | None) -> None:
         assert row.pieces
         params, matrix = row.pieces[0].params, domain.given.matrix
         shown = _shown(params, matrix, along, row)
@@ -77,7 +85,7 @@ class _Cut:
         self.names = [params[k].name for k in shown]
 
 
-def _shown(params: tuple[Any, ...], matrix: Any, along: Any, row: Row) -> list[int]:
+def _shown(params: tuple[Leaf, ...], matrix: Any, along: Parameters | None, row: Row) -> list[int]:
     """The positions of the parameters on the axes."""
     if along is None and matrix.shape[1] <= 2:
         # A flat set has more parameters than dimensions, and any that span it will do.
@@ -107,7 +115,9 @@ def _shown(params: tuple[Any, ...], matrix: Any, along: Any, row: Row) -> list[i
     return shown
 
 
-def _families(problem: Problem, component: Any) -> list[tuple[Family, list[int]]]:
+def _families(
+    problem: Problem, component: Component | ComponentData | None
+) -> list[tuple[Family, list[int]]]:
     """The families that hold rows of a component, with the positions of those rows."""
     rows = problem.formulation.rows
     if component is None:
@@ -133,7 +143,7 @@ def _families(problem: Problem, component: Any) -> list[tuple[Family, list[int]]
 
 
 def _on_mesh(
-    problem: Problem, family: Family, candidates: list[int], along: Any
+    problem: Problem, family: Family, candidates: list[int], along: Parameters | None
 ) -> tuple[Family, int, list[_Cut], list[np.ndarray]]:
     """The highest of some rows of a family, with its values on each piece."""
     row = problem.formulation.rows[family.rows[candidates[0]]]

@@ -1,17 +1,27 @@
 """`overestimator`: a robust constraint over its set, under its concave overestimator."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component, ComponentData
 
+from pyomo_robust.modeling.annotations import LambdaBar, Parameters
 from pyomo_robust.plots.canvas import CONSTRAINT, OVERESTIMATE, axes, legend, plain
 from pyomo_robust.plots.heights import Heights, Surface, heights
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def overestimator(
-    model: Any, constraint: Any = None, lambda_bar: Any = None, *, along: Any = None, ax: Any = None
-) -> Any:
+    model: BlockData,
+    constraint: Component | ComponentData | None = None,
+    lambda_bar: LambdaBar = None,
+    *,
+    along: Parameters | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """F and H = F + λ̄ (1 − ‖t‖²) over the set, at the decisions as they stand.
 
     One parameter gives two curves. Two give two surfaces, or contours if `ax` is a flat one.
@@ -58,7 +68,7 @@ def _quantity(found: Heights) -> str:
     return "objective" if found.row.source.is_minimizing() else "negated objective"
 
 
-def _curves(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
+def _curves(ax: "Axes", found: Heights, labels: tuple[str, str]) -> None:
     for patch in found.patches:
         ax.plot(*patch.places, patch.F, color=CONSTRAINT, label=labels[0])
         ax.plot(*patch.places, patch.H, "--", color=OVERESTIMATE, label=labels[1])
@@ -70,7 +80,7 @@ def _curves(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
     ax.set_ylabel(_quantity(found))
 
 
-def _surfaces(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
+def _surfaces(ax: "Axes", found: Heights, labels: tuple[str, str]) -> None:
     ax.computed_zorder = False  # H is never below F, so the order of drawing is the right one
     for patch in found.patches:
         ax.plot_surface(
@@ -83,7 +93,7 @@ def _surfaces(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
     ax.set_box_aspect(None, zoom=0.9)
 
 
-def _contours(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
+def _contours(ax: "Axes", found: Heights, labels: tuple[str, str]) -> None:
     from matplotlib.ticker import MaxNLocator
 
     values = np.array([patch.F for patch in found.patches])
@@ -100,7 +110,7 @@ def _contours(ax: Any, found: Heights, labels: tuple[str, str]) -> None:
     ax.use_sticky_edges = False
 
 
-def _tops(ax: Any, patches: list[Surface], with_height: bool) -> None:
+def _tops(ax: "Axes", patches: list[Surface], with_height: bool) -> None:
     """Mark the highest mesh point of each function."""
     places = [np.ravel(axis) for axis in zip(*(patch.places for patch in patches))]
     for name, style, colour in (("F", "o", CONSTRAINT), ("H", "^", OVERESTIMATE)):

@@ -1,10 +1,12 @@
 """`trajectories`: a variable over time, nominally, in the worst cases and over the whole set."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pyomo.contrib.solver.common.results import Results
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.base.set import Set
 
 from pyomo_robust.analysis.analyze import analyze
 from pyomo_robust.analysis.draws import check_count
@@ -14,21 +16,24 @@ from pyomo_robust.plots.response import Response
 from pyomo_robust.plots.series import Series, read_series
 from pyomo_robust.solver.report import RobustResults
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 DASHES = ("--", ":", "-.", (0, (6, 4)))  # one for each worst case that is drawn
 MOST_NAMED = 10  # series that get a colour and a line in the legend
 
 
 def trajectories(
-    model: Any,
-    variable: Any = None,
-    results: Any = None,
+    model: BlockData,
+    variable: Component | ComponentData | None = None,
+    results: Results | RobustResults | None = None,
     *,
-    time: Any = None,
+    time: Set | None = None,
     samples: int = 20,
     seed: int = 0,
     deviation: bool = False,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """A variable over time for the decisions as they stand: nominal, worst cases and envelope.
 
     The envelope holds the trajectories at random points of the sets, at the worst cases, and at the
@@ -69,7 +74,9 @@ def trajectories(
     return ax
 
 
-def _arguments(*given: Any) -> tuple[Any, Any, RobustResults | None]:
+def _arguments(
+    *given: object,
+) -> tuple[BlockData | None, Component | ComponentData, RobustResults | None]:
     """The model, the variable and the worst cases, from arguments in any order."""
     model, robust, others = None, None, []
     for each in given:
@@ -107,7 +114,7 @@ def _worst(response: Response, robust: RobustResults) -> dict[str, np.ndarray]:
 
 
 def _draw(
-    ax: Any,
+    ax: "Axes",
     series: list[Series],
     nominal: np.ndarray,
     worst: dict[str, np.ndarray],

@@ -1,8 +1,10 @@
 """How some variables answer to the uncertainty: the numbers behind `trajectories`."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
 
 from pyomo_robust.analysis.analyze import as_it_stands
 from pyomo_robust.analysis.draws import draw, formulate_uncertain
@@ -10,6 +12,7 @@ from pyomo_robust.analysis.scaling import read_options
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.evaluation.system import Point, System
 from pyomo_robust.families.domain import Domain
+from pyomo_robust.modeling.annotations import Leaf
 
 # The operations to spend on a set's extreme points, and the fewest and most elements to try.
 EXTREMES = (6_000_000, 10, 400)
@@ -19,7 +22,7 @@ MOST_PIECES = 200  # up to here each piece of a set is visited; beyond, they are
 class Response:
     """The values of some variables or expressions, as functions of all uncertain parameters."""
 
-    def __init__(self, model: Any, elements: list[Any]) -> None:
+    def __init__(self, model: BlockData, elements: list[ComponentData]) -> None:
         self.formulation = formulation = formulate_uncertain(model, "plots.trajectories")
         # This adds slots to the value vector, so it comes before that is read.
         program = formulation.walker.compile([(element, 0) for element in elements])
@@ -28,7 +31,7 @@ class Response:
         system = System(program, states, np.arange(len(formulation.params)), len(problem.values))
         self.nominal = Point(system, problem.values)
 
-    def at(self, params: Any, points: np.ndarray) -> np.ndarray:
+    def at(self, params: Sequence[Leaf], points: np.ndarray) -> np.ndarray:
         """A row of values for each row of `points`. The other parameters are nominal."""
         Q = np.tile(self.problem.values[self.nominal.system.inputs], (len(points), 1))
         Q[:, self.formulation.walker.slots_of(params)] = points
@@ -46,7 +49,7 @@ class Response:
             found.append(self.at(params, np.unique(np.vstack(points), axis=0)))
         return np.vstack(found)
 
-    def _sets(self) -> list[tuple[Any, list[Domain]]]:
+    def _sets(self) -> list[tuple[Sequence[Leaf], list[Domain]]]:
         rows, families = self.formulation.rows, self.problem.families
         sets = [(rows[family.rows[0]].pieces, family.domains) for family in families]
         if not any(pieces for pieces, _ in sets):  # robustify found no limit to mark
@@ -56,7 +59,7 @@ class Response:
             ]
         return [(pieces[0].params, domains) for pieces, domains in sets if pieces and domains]
 
-    def _slopes(self, params: Any, most: int) -> np.ndarray:
+    def _slopes(self, params: Sequence[Leaf], most: int) -> np.ndarray:
         try:
             slopes = self.nominal.gradient[:, self.formulation.walker.slots_of(params)]
         except EvaluationError:

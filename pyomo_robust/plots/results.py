@@ -1,9 +1,11 @@
 """Pictures of what a solve, `validate` and `sweep` return."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from pyomo.contrib.solver.common.results import Results
+from pyomo.core.base.component import Component, ComponentData
 
 from pyomo_robust.analysis.price import Sweep
 from pyomo_robust.analysis.validation import Statistics, Validation
@@ -11,10 +13,13 @@ from pyomo_robust.plots.canvas import CONSTRAINT, NOMINAL, ROBUST, WORST_CASE, a
 from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.wording import counted
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 FLOOR = 1e-16  # where a zero is drawn on a logarithmic axis
 
 
-def convergence(results: Any, *, label: str | None = None, ax: Any = None) -> Any:
+def convergence(results: Results, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """The KKT error, the violation and the step in each iteration, on a logarithmic axis.
 
     A zero is drawn at 1e-16.
@@ -46,7 +51,13 @@ def convergence(results: Any, *, label: str | None = None, ax: Any = None) -> An
     return ax
 
 
-def validation(report: Any, constraint: Any = None, *, bins: int = 40, ax: Any = None) -> Any:
+def validation(
+    report: Statistics,
+    constraint: Component | ComponentData | None = None,
+    *,
+    bins: int = 40,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """A histogram of the largest value in each sample. The title counts violations and failures.
 
     Args:
@@ -82,7 +93,7 @@ def validation(report: Any, constraint: Any = None, *, bins: int = 40, ax: Any =
     return ax
 
 
-def _objectives(report: Validation, bins: int, ax: Any) -> Any:
+def _objectives(report: Validation, bins: int, ax: "Axes") -> "Axes":
     assert report.objective is not None and report.objectives is not None
     values = report.objectives[np.isfinite(report.objectives)]
     ax.hist(values, _edges(values, bins, at_zero=False), color=CONSTRAINT)
@@ -105,7 +116,9 @@ def _edges(values: np.ndarray, bins: int, at_zero: bool) -> np.ndarray:
     return start + width * np.arange(first - 1, last + 3)
 
 
-def price_of_robustness(sweep: Any, *, label: str | None = None, ax: Any = None) -> Any:
+def price_of_robustness(
+    sweep: Sweep, *, label: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """The optimal objective against the size of the sets. A cross marks a scale that failed.
 
     Args:
@@ -134,5 +147,5 @@ def price_of_robustness(sweep: Any, *, label: str | None = None, ax: Any = None)
     return ax
 
 
-def _wrong(caller: str, given: Any, wanted: str) -> TypeError:
+def _wrong(caller: str, given: object, wanted: str) -> TypeError:
     return TypeError(f"plots.{caller} was given a {type(given).__name__}. Pass {wanted}.")

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from pyomo.core.base import Expression, Reference, Var
+from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.set import Set
 from pyomo.dae import ContinuousSet
 
 from pyomo_robust.errors import RobustModelError
@@ -20,10 +21,12 @@ class Series:
 
     name: str
     times: np.ndarray
-    elements: list[Any]
+    elements: list[ComponentData]
 
 
-def read_series(variable: Any, time: Any) -> tuple[list[Series], str, str]:
+def read_series(
+    variable: Component | ComponentData, time: Set | None
+) -> tuple[list[Series], str, str]:
     """The series of a variable, its name, and the name of its time."""
     component = Reference(variable) if isinstance(variable, IndexedComponent_slice) else variable
     is_ours = getattr(component, "ctype", None) in (Var, Expression)
@@ -34,7 +37,7 @@ def read_series(variable: Any, time: Any) -> tuple[list[Series], str, str]:
             "slice such as m.x[:, 1]."
         )
     position, time_name = _time_position(component, time, name)
-    groups: dict[tuple, list[tuple[Any, Any]]] = {}
+    groups: dict[tuple, list[tuple[float, ComponentData]]] = {}
     for index, element in component.items():
         index = index if isinstance(index, tuple) else (index,)
         rest = (*index[:position], ":", *index[position + 1 :])
@@ -47,7 +50,7 @@ def read_series(variable: Any, time: Any) -> tuple[list[Series], str, str]:
     return [_series(rest, pairs, name) for rest, pairs in groups.items()], name, time_name
 
 
-def _series(rest: tuple, pairs: list[tuple[Any, Any]], name: str) -> Series:
+def _series(rest: tuple, pairs: list[tuple[float, ComponentData]], name: str) -> Series:
     if not all(isinstance(moment, Real) for moment, _ in pairs):
         raise RobustModelError(
             f"'{name}' has times that are not numbers. Name its time set in time=, or pass a slice "
@@ -57,7 +60,7 @@ def _series(rest: tuple, pairs: list[tuple[Any, Any]], name: str) -> Series:
     return Series(f"[{','.join(map(str, rest))}]", np.array(times, dtype=float), list(elements))
 
 
-def _name(variable: Any, component: Any) -> str:
+def _name(variable: Component | ComponentData, component: Component) -> str:
     if isinstance(variable, IndexedComponent_slice):
         return str(variable)
     if component.parent_block() is None and component.is_indexed() and len(component):
@@ -65,11 +68,11 @@ def _name(variable: Any, component: Any) -> str:
     return component.name
 
 
-def _time_position(component: Any, time: Any, name: str) -> tuple[int, str]:
+def _time_position(component: Component, time: Set | None, name: str) -> tuple[int, str]:
     """The given set, or else the first ContinuousSet, or else the first index that is a number."""
     position = 0
     for subset in component.index_set().subsets():
-        if subset is time or (time is None and isinstance(subset, ContinuousSet)):
+        if isinstance(subset, ContinuousSet) if time is None else subset is time:
             return position, subset.local_name
         position += subset.dimen if isinstance(subset.dimen, int) else 1
     if time is not None:

@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from math import inf, isnan
 from os import PathLike, fspath
@@ -11,23 +12,24 @@ from pyomo.common.config import Bool, ConfigValue, In, NonNegativeInt
 from pyomo.contrib.solver.common.config import SolverConfig
 
 from pyomo_robust.scbp.settings import Settings
+from pyomo_robust.subsolvers.external import PyomoSolver
 
 MOST_ITERATIONS = 200
 
 
-def _tolerance(given: Any) -> float:
+def _tolerance(given: float | str) -> float:
     if not 0 < float(given) < inf:
         raise ValueError(f"expected a finite number above 0, but received {given!r}")
     return float(given)
 
 
-def _executor(given: Any) -> Any:
+def _executor(given: Executor) -> Executor:
     if not callable(getattr(given, "submit", None)) or hasattr(given, "get_executor"):
         raise ValueError("expected a concurrent.futures.Executor; for Dask, client.get_executor()")
     return given
 
 
-def _path(given: Any) -> str:
+def _path(given: object) -> str:
     if not isinstance(given, str | PathLike):
         raise ValueError(f"expected the path of a file, but received {given!r}")
     return fspath(given)
@@ -74,7 +76,7 @@ def flattened(options: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def configured(config: Any, *layers: Mapping[str, Any]) -> Any:
+def configured(config: SolverConfig, *layers: Mapping[str, Any]) -> SolverConfig:
     """A copy of the config, with each layer of options over the one before."""
     config = config(preserve_implicit=True)
     for layer in layers:
@@ -86,7 +88,7 @@ def configured(config: Any, *layers: Mapping[str, Any]) -> Any:
     return config
 
 
-def checked(**given: Any) -> "Options":
+def checked(**given: object) -> "Options":
     """These options with the defaults of the rest, for a function that takes some of them."""
     return Options.read(declare()(given))
 
@@ -100,13 +102,13 @@ class Options(Settings):
     start: str
     optimality: str
     gap: float
-    global_solver: Any
+    global_solver: str | PyomoSolver | None
     logfile: str | None
     progress: bool | None
     time_limit: float | None
 
     @classmethod
-    def read(cls, config: Any) -> "Options":
+    def read(cls, config: SolverConfig) -> "Options":
         """The options in a config, where None stands for the default."""
         if config.time_limit is not None and isnan(config.time_limit):
             raise ValueError("The option 'time_limit' is NaN. Give it in seconds, or None.")

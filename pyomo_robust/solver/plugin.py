@@ -9,9 +9,11 @@ from math import inf
 from typing import Any
 
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core.base.block import BlockData
 
 from pyomo_robust.solver.options import Options, configured, declare, flattened
 from pyomo_robust.solver.results import ScbpResults, note_solution, results_of
@@ -25,7 +27,7 @@ class Scbp(SolverBase):
 
     CONFIG = declare()
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: object) -> None:
         super().__init__(**{key: options.pop(key) for key in ("name",) if key in options})
         self.__dict__["config"] = configured(self.config, options)
         self.__dict__["options"] = self.config.solver_options
@@ -38,7 +40,7 @@ class Scbp(SolverBase):
 
         return tuple(int(part) for part in __version__.split(".")[:3])
 
-    def solve(self, model: Any, **options: Any) -> ScbpResults:
+    def solve(self, model: BlockData, **options: object) -> ScbpResults:
         """Solve a model. It takes the solution only if that is optimal."""
         config = configured(self.config, self.config.solver_options.value(), options)
         results = _solve(model, config)
@@ -50,7 +52,7 @@ class Scbp(SolverBase):
 class LegacyScbp(LegacySolverWrapper, Scbp):
     """The same solver, with the calls and the results of `pyomo.environ.SolverFactory`."""
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: object) -> None:
         super().__init__(raise_exception_on_nonoptimal_result=False)
         # The legacy factory would swallow an error here, so options are checked by `solve`.
         self.set_options({k: v for k, v in options.items() if k not in _ABOUT_FILES})
@@ -62,7 +64,7 @@ class LegacyScbp(LegacySolverWrapper, Scbp):
             if value is not None:
                 self.options[name] = value
 
-    def solve(self, model: Any, **options: Any) -> Any:
+    def solve(self, model: BlockData, **options: object) -> Any:
         """Solve a model. It takes the solution only if that is optimal."""
         for name in (*_ABOUT_FILES, "report_timing", "suffixes"):
             options.pop(name, None)
@@ -88,7 +90,7 @@ class LegacyScbp(LegacySolverWrapper, Scbp):
         return legacy
 
 
-def _solve(model: Any, config: Any) -> ScbpResults:
+def _solve(model: BlockData, config: SolverConfig) -> ScbpResults:
     from pyomo_robust.solver.solve import solve
 
     started = time.perf_counter()

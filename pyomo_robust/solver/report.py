@@ -2,16 +2,21 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, MutableMapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.component import Component, ComponentData
 
+from pyomo_robust.modeling.annotations import Source
 from pyomo_robust.names import ByName, Name, Shelf
 from pyomo_robust.numerics.context import numerics
 from pyomo_robust.search.verification import Verification
 from pyomo_robust.solver.worst_case import RobustResult
 from pyomo_robust.tables import Tabular
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 __all__ = ["RobustResult", "RobustResults"]
 
@@ -23,7 +28,7 @@ class RobustResults(Tabular, Mapping):
 
     def __init__(self, verifications: list[Verification]) -> None:
         self._verifications = verifications
-        parts: dict[int, tuple[Any, list[tuple[Verification, int]]]] = {}
+        parts: dict[int, tuple[Source, list[tuple[Verification, int]]]] = {}
         rows = [
             (row, verification, k)
             for verification in verifications
@@ -36,7 +41,7 @@ class RobustResults(Tabular, Mapping):
             (c, RobustResult(c, own)) for c, own in parts.values()
         )
 
-    def __getitem__(self, component: Any) -> RobustResult:
+    def __getitem__(self, component: Component | ComponentData | str) -> RobustResult:
         if isinstance(component, str) and self._verifications:
             found = self._verifications[0].problem.formulation.model.find_component(component)
             component = component if found is None else found
@@ -44,7 +49,7 @@ class RobustResults(Tabular, Mapping):
             return stored
         if component in self._results:
             return self._results[component]
-        if getattr(component, "is_indexed", bool)():
+        if isinstance(component, Component) and component.is_indexed():
             own = [self._results[data] for data in component.values() if data in self._results]
             if own:
                 return RobustResult(component, [part for each in own for part in each._parts])
@@ -53,7 +58,7 @@ class RobustResults(Tabular, Mapping):
             "does not depend on the uncertainty, or the solve found no solution."
         )
 
-    def _stored(self, component: Any) -> RobustResult | None:
+    def _stored(self, component: Component | ComponentData | str) -> RobustResult | None:
         """Among pickled results: that of a name, or the worst of its elements."""
         name = Name.of(component)
         keys = (
@@ -73,13 +78,13 @@ class RobustResults(Tabular, Mapping):
         )
         return worst
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Source]:
         return iter(self._results)
 
     def __len__(self) -> int:
         return len(self._results)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         self._complete()
         shelf = Shelf()
         results = ByName((key, result.plain(shelf)) for key, result in self._results.items())
@@ -106,7 +111,7 @@ class RobustResults(Tabular, Mapping):
             verdict += " guarantee='proved' takes more time for the proof."
         return verdict
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "DataFrame":
         """A pandas DataFrame with a row for each component, and a column for each parameter."""
         import pandas
 

@@ -1,7 +1,7 @@
 """What `solve` returns."""
 
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
@@ -18,17 +18,17 @@ if TYPE_CHECKING:
 class ScbpResults(Results):
     """Pyomo's results, and `message`, `history`, `robust` and `rules`."""
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: object) -> None:
         super().__init__(**options)
         for name in ("message", "history", "robust", "rules", "solver"):
             self.declare(name, ConfigValue())
 
-    def __reduce__(self) -> tuple[object, tuple[dict[str, Any]]]:
+    def __reduce__(self) -> tuple[object, tuple[dict[str, object]]]:
         """Pyomo's own results cannot be pickled, so these go as their entries."""
         return _with_entries, (self.value(),)
 
 
-def _with_entries(entries: dict[str, Any]) -> ScbpResults:
+def _with_entries(entries: dict[str, object]) -> ScbpResults:
     results = ScbpResults()
     results.set_value(entries)
     return results

@@ -1,7 +1,7 @@
 """`iterations`: a solve, one step at a time."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pyomo.core.base.block import BlockData
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from pyomo_robust.solver.solve import Solve
 
 
-def iterations(model: BlockData, **options: Any) -> Iterator["Iteration"]:
+def iterations(model: BlockData, **options: object) -> Iterator["Iteration"]:
     """Solve a model one iteration at a time, without changing it.
 
     Each `Iteration` has the new decisions, the lower-level points, and the subproblem as a Pyomo

@@ -3,13 +3,16 @@
 from collections.abc import Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pyomo.core.base.component import Component, ComponentData
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.families.problem import Problem
+from pyomo_robust.formulation.problem import Row
 from pyomo_robust.lower.cases import Cases
+from pyomo_robust.modeling.annotations import Leaf
 from pyomo_robust.modeling.values import assign, keeping_values
 from pyomo_robust.names import Changes, Name, Shelf, mapping
 from pyomo_robust.numerics.context import numerics
@@ -32,7 +35,7 @@ class _Case(NamedTuple):
     def H(self) -> float:
         return float(self.cases.H[self.k])
 
-    def point(self) -> tuple[Sequence[Any], np.ndarray]:
+    def point(self) -> tuple[Sequence[Leaf], np.ndarray]:
         pieces = self.verification.problem.formulation.rows[self.cases.rows[self.k]].pieces
         assert pieces
         return pieces[0].params, self.cases.params(self.k)
@@ -70,11 +73,13 @@ class RobustResult:
     stand for the components.
     """
 
-    def __init__(self, component: Any, parts: list[tuple[Verification, int]]) -> None:
+    def __init__(
+        self, component: Component | ComponentData, parts: list[tuple[Verification, int]]
+    ) -> None:
         self.component, self._parts = component, parts
 
     @cached_property
-    def _row(self) -> Any:
+    def _row(self) -> Row:
         verification, local = self._parts[0]
         return verification.problem.formulation.rows[verification.family.rows[local]]
 
@@ -108,7 +113,7 @@ class RobustResult:
         return kept
 
     @cached_property
-    def _points(self) -> list[tuple[Sequence[Any], np.ndarray | Changes]]:
+    def _points(self) -> list[tuple[Sequence[Leaf], np.ndarray | Changes]]:
         return [case.point() for case in self._distinct]
 
     @property
@@ -223,14 +228,16 @@ class RobustResult:
         values[problem.formulation.walker.slots_of(params)] = [point[p] for p in params]
         return problem, problem.states.completed(values, problem.state_slots[:0], nominal)
 
-    def plain(self, shelf: Shelf, component: Any = None) -> "RobustResult":
+    def plain(
+        self, shelf: Shelf, component: Component | ComponentData | None = None
+    ) -> "RobustResult":
         """A copy that refers to no model, or only to this component."""
         copy = RobustResult(Name.of(self.component) if component is None else component, [])
         vars(copy).update({name: getattr(self, name) for name in (*FIELDS, "size", "urgency")})
         copy._points = [shelf.kept(*point) for point in self._points]
         return copy
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self if isinstance(self.component, Name) else self.plain(Shelf()))
 
     def _tidy(self, number: float) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import casadi
 import numpy as np
 from pyomo.contrib.solver.common.util import IncompatibleModelError
+from pyomo.core.base.block import BlockData
 
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.walker import Unsupported, Walker
@@ -17,7 +18,7 @@ GOLDEN = 0.618034  # its multiples are spread evenly between the integers
 class NonlinearProgram:
     """Minimise output 0 of `program`, with bounds on its other outputs and on the variables."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: BlockData) -> None:
         goal, self.constraints = active_parts(model)
         self.sense = 1.0 if goal is None else float(goal.sense)
         cost = 0.0 if goal is None else goal.expr
@@ -82,7 +83,7 @@ def symbolic(
     return casadi.densify(outputs)
 
 
-def _bounds(pairs: Sequence[tuple[Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(pairs: Sequence[tuple[float | None, float | None]]) -> tuple[np.ndarray, np.ndarray]:
     return (
         np.array([-np.inf if lower is None else lower for lower, _ in pairs], dtype=float),
         np.array([np.inf if upper is None else upper for _, upper in pairs], dtype=float),

@@ -1,13 +1,14 @@
 """`robust.overestimate`: the paper's lower-level concave problems."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base import Constraint, Expression, Objective, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.base.transformation import TransformationFactory
 from pyomo.core.expr import value
 
@@ -15,6 +16,7 @@ from pyomo_robust.errors import RobustModelError, names
 from pyomo_robust.families.levels import LowerLevels
 from pyomo_robust.formulation.inventory import take_inventory
 from pyomo_robust.formulation.reader import formulate
+from pyomo_robust.modeling.annotations import LambdaBar, Source
 from pyomo_robust.modeling.marked import Marked, options_of
 from pyomo_robust.modeling.marks import Marks
 from pyomo_robust.transforms._base import RobustTransformation
@@ -41,11 +43,11 @@ class Overestimate(RobustTransformation):
     name = "robust.overestimate"
     options = ("lambda_bar",)
 
-    def lower_levels(self, model: Any) -> LowerLevels:
+    def lower_levels(self, model: BlockData) -> LowerLevels:
         """The lower-level problems that the solver iterates, not put on the model."""
         return LowerLevels.of(formulate(model))
 
-    def _apply_to(self, model: Any, lambda_bar: Any = None) -> Any:
+    def _apply_to(self, model: BlockData, lambda_bar: LambdaBar = None) -> BlockData:
         formulation = self.lower_levels(model)
         found = list(places(formulation))
         chosen = _choose(found, check_default(lambda_bar, formulation, self.name))
@@ -63,7 +65,7 @@ class Overestimate(RobustTransformation):
 
 
 @contextmanager
-def isolated(block: Any) -> Iterator[Any]:
+def isolated(block: BlockData) -> Iterator[BlockData]:
     """Inside, one lower-level block is a model of its own: the decisions are fixed as they stand.
 
     Solving it changes only the block's own `w` and `y`.
@@ -85,7 +87,7 @@ def isolated(block: Any) -> Iterator[Any]:
         yield block
 
 
-def _refresh(block: Any) -> None:
+def _refresh(block: BlockData) -> None:
     """Bring the copies of the decisions that belong to no model up to date."""
     if block.component("coefficient") is None and block.component("abs") is None:
         return
@@ -96,7 +98,7 @@ def _refresh(block: Any) -> None:
         block.abs[k].set_value(value(abs(epigraph.rows[0].left), exception=False))
 
 
-def _show(block: Any, problem: LowerLevel) -> None:
+def _show(block: BlockData, problem: LowerLevel) -> None:
     block.F = Expression(expr=problem.F)
     block.H = Objective(expr=problem.H, sense=-1)
     block.B = Constraint(range(len(problem.B)))
@@ -104,13 +106,13 @@ def _show(block: Any, problem: LowerLevel) -> None:
         block.B.add(k, relation(B))
 
 
-def _holder(source: Any) -> Any:
+def _holder(source: Source) -> Component | ComponentData:
     """What has one λ̄: an element of a robust component, or a whole one that `robustify` marks."""
     component = source.parent_component()
     return source if isinstance(component, Marked) else component
 
 
-def _choose(found: list[Place], default: Any) -> ComponentMap:
+def _choose(found: list[Place], default: LambdaBar) -> ComponentMap:
     chosen = ComponentMap()
     for place in found:
         for row, curvature in zip(place.F.rows, lambda_bars(place, default)):
@@ -123,13 +125,13 @@ def _choose(found: list[Place], default: Any) -> ComponentMap:
 class _ByIndex:
     """A `lambda_bar` rule that reads a table."""
 
-    table: dict[Any, Any]
+    table: dict[Hashable, LambdaBar]
 
-    def __call__(self, _: Any, *index: Any) -> Any:
+    def __call__(self, _: BlockData, *index: Hashable) -> LambdaBar:
         return self.table.get(index if len(index) > 1 else index[0])
 
 
-def _record(model: Any, chosen: ComponentMap) -> None:
+def _record(model: BlockData, chosen: ComponentMap) -> None:
     tables = ComponentMap()
     for component in (holder.parent_component() for holder in chosen):
         if component not in tables and issubclass(type(component), Marked):
@@ -144,7 +146,7 @@ def _record(model: Any, chosen: ComponentMap) -> None:
 
 def _record_marks(marks: Marks, chosen: ComponentMap) -> None:
     """One `Marks` has one λ̄, so the components that need another get marks of their own."""
-    groups: dict[Any, tuple[Any, list[Any]]] = {}
+    groups: dict[Hashable, tuple[LambdaBar, list[Component]]] = {}
     for component in marks.components:
         if component in chosen and not isinstance(component, Marked):
             curvature = chosen[component]

@@ -103,9 +103,9 @@ SETS = {
 
 def support(a, pieces):
     options = {"method": "SLSQP", "jac": lambda w: -a, "options": {"ftol": 1e-11, "maxiter": 300}}
-    fences = [{"type": "ineq", "fun": inside} for inside in pieces]
+    regions = [{"type": "ineq", "fun": inside} for inside in pieces]
     start = np.full(3, 0.1)
-    return max(-minimize(lambda w: -a @ w, start, constraints=c, **options).fun for c in fences)
+    return max(-minimize(lambda w: -a @ w, start, constraints=c, **options).fun for c in regions)
 
 
 @both

@@ -60,7 +60,12 @@ class Block:
         return replace(self, rows=self.rows[uses], variables=variables, constants=constants)
 
     def jet(
-        self, inputs: Sequence[np.ndarray] | np.ndarray, uses: np.ndarray, dim: int, order: int, lenient: bool = False
+        self,
+        inputs: Sequence[np.ndarray] | np.ndarray,
+        uses: np.ndarray,
+        dim: int,
+        order: int,
+        lenient: bool = False,
     ) -> np.ndarray:
         """The output of these uses, from a jet for each moving input.
 

@@ -19,12 +19,12 @@ class LeftBehind:
     def __init__(self, name: str) -> None:
         self.__name__ = name
 
-    def __call__(self, *args: Any, **options: Any) -> NoReturn:
+    def __call__(self, *args: object, **options: object) -> NoReturn:
         raise RuntimeError(f"The function '{self.__name__}' was not sent to this worker.")
 
 
 class _Pickler(pickle.Pickler):
-    def reducer_override(self, item: Any) -> Any:
+    def reducer_override(self, item: object) -> Any:
         if isinstance(item, FunctionType) and not _is_importable(item):
             return LeftBehind, (item.__name__,)
         if type(item) is weakref.ref and item() is not None:
@@ -33,13 +33,13 @@ class _Pickler(pickle.Pickler):
 
 
 def _is_importable(function: FunctionType) -> bool:
-    module: Any = sys.modules.get(function.__module__)
+    module: object = sys.modules.get(function.__module__)
     path = function.__qualname__.split(".")
     found = reduce(lambda owner, name: getattr(owner, name, None), path, module)
     return found is function and function.__module__ != "__main__"
 
 
-def packed(item: Any) -> bytes:
+def packed(item: object) -> bytes:
     """The pickle of an item, without the functions that another process could not import."""
     stream = io.BytesIO()
     _Pickler(stream, pickle.HIGHEST_PROTOCOL).dump(item)
