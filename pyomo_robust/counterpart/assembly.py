@@ -56,7 +56,7 @@ def assemble(formulation: Formulation) -> Counterpart:
             program.add(objective, worst, 1.0)
             program.add(goals, worst, -1.0)
     # A solver would replace the square of a binary, and then miss the cone.
-    add_support(program, found.slopes, cases.regions, inline=not program.integer.any())
+    add_support(program, found.slopes, cases.regions, inline=not program.has_integers)
     _check_convex(program, cases.rows.size)
     return Counterpart(program, cases)
 

@@ -32,7 +32,7 @@ def is_feasible(program: ConicProgram, x: np.ndarray, units: np.ndarray) -> bool
     sizes += _floors(program, units)
     rounding = _ROUNDING * program.cancelled
     # Solvers for integer models keep a cone to their tolerance in its squared form only.
-    slack = 1e4 if program.integer.any() else 1.0
+    slack = 1e4 if program.has_integers else 1.0
     return bool((excess <= slack * RELATIVE * sizes + rounding).all())
 
 

@@ -41,4 +41,4 @@ def solve_posed(
             break
     if subsolver.is_clarabel and outcome.usable:  # even its reduced accuracy is enough
         outcome = replace(outcome, status="optimal")
-    return (replace(outcome, multipliers=None) if program.integer.any() else outcome), model
+    return (replace(outcome, multipliers=None) if program.has_integers else outcome), model

@@ -93,7 +93,7 @@ def solve_directly(
     is_limit = [not row.is_objective for row in formulation.rows]
     limits = np.flatnonzero(np.array(is_limit, dtype=bool)[counterpart.cases.row_source])
     limits = limits[program.kinds[limits] == Kind.INEQUALITY]
-    if program.integer.any():
+    if program.has_integers:
         finish = solving.Runner(choose("clarabel"), deadline) if _is_curved(program) else runner
         solution = integer.solve_integer(program, limits, runner, finish)
     else:
@@ -126,7 +126,7 @@ def _solver(
 ) -> Subsolver | None:
     named = choose("clarabel" if option is None else option)
     unfit = _is_curved(program) and _is_among(named, _LINEAR)
-    if not program.integer.any():
+    if not program.has_integers:
         has_cones = (program.kinds == Kind.CONE).any()
         return None if unfit or (has_cones and not _is_among(named, _CONIC)) else named
     if not (unfit or _is_among(named, _CONTINUOUS)):

@@ -89,7 +89,7 @@ def row_units(program: ConicProgram, units: np.ndarray) -> np.ndarray:
     terms = program.terms
     sizes = abs(terms.at(units))
     largest, smallest = np.zeros(program.height), np.full(program.height, np.inf)
-    if program.integer.any():
+    if program.has_integers:
         # A simplex method copes with a large right side, but takes a small coefficient for zero.
         varying = terms.first != ONE
         np.maximum.at(largest, terms.row[varying], sizes[varying])
@@ -108,7 +108,7 @@ def scaled(program: ConicProgram, units: np.ndarray) -> tuple[ConicProgram, np.n
         lower=program.lower / units,
         upper=program.upper / units,
     )
-    if not program.integer.any():
+    if not program.has_integers:
         # An interior-point method measures all residuals by the largest right side.
         other = bounds_as_rows(other, 100.0)
     rows, terms = row_units(other, np.ones(program.width)), other.terms

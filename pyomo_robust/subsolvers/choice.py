@@ -57,7 +57,9 @@ class Subsolver:
 
     def attempts(self, settings: Sequence[Mapping[str, object]]) -> list["Subsolver"]:
         """What to try in turn: Clarabel with each of these settings, or another solver once."""
-        return [replace(self, options=each) for each in settings] if self.is_clarabel else [self]
+        if not self.is_clarabel:
+            return [self]
+        return [replace(self, options={**each, **self.options}) for each in settings]
 
     def solve(self, model: BlockData, time_limit: float | None = None) -> SubsolverOutcome:
         """Solve in silence, and load the variables if the outcome is usable.

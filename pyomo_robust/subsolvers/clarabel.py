@@ -41,7 +41,8 @@ class Clarabel(EmbeddedSolver):
 
         deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
         settings = {"verbose": tee, **options}
-        if isinstance(model, ArrayModel) and (program := model.arrays()) is not None:
+        program = model.arrays() if isinstance(model, ArrayModel) else None
+        if program is not None and not program.has_integers:  # the reader refuses those by name
             return interior.solve_program(program, settings, deadline)
         reading = reader.Reading(model)
         terms = reading.program.terms

@@ -190,6 +190,10 @@ class ConicProgram:
         return _whole(self._integer)
 
     @property
+    def has_integers(self) -> bool:
+        return any(map(np.count_nonzero, self._integer))
+
+    @property
     def kinds(self) -> np.ndarray:
         """The `Kind` of each row."""
         return _whole(self._kinds)

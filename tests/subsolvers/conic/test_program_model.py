@@ -170,3 +170,9 @@ def test_a_term_that_is_no_number_is_not_dropped(name):
     program = parabola()
     program.add(1, 2, np.nan)
     assert ProgramModel.of("spoilt", program).solved_by(choose(name), None).status == "failed"
+
+
+def test_clarabel_does_not_relax_the_integers_of_the_arrays():
+    program = parabola().changed(integer=np.array([False, True, False, False]))
+    outcome = ProgramModel.of("whole", program).solved_by(choose(), None)
+    assert outcome.status == "failed" and "'x[0]' is not continuous" in outcome.message
