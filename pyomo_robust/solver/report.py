@@ -49,7 +49,7 @@ class RobustResults(Tabular, Mapping):
             return stored
         if component in self._results:
             return self._results[component]
-        if isinstance(component, Component) and component.is_indexed():
+        if not isinstance(component, str) and getattr(component, "is_indexed", bool)():
             own = [self._results[data] for data in component.values() if data in self._results]
             if own:
                 return RobustResult(component, [part for each in own for part in each._parts])
