@@ -2,6 +2,7 @@
 
 A block is the part of one degree. It is bounded by Σ |c| on the cube [-1, 1]^dim, and by Bombieri's
 norm √(Σ c² α! / d!) on the unit ball. Neither norm of a product exceeds the product of the norms.
+The norms bound rounding errors. On a ball a block's values have a tighter bound, its peak.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from pyomo_robust.arithmetic import intervals as iv
 
 FEW_PRODUCTS = 30_000  # up to here the number of NumPy calls is the cost, and not the arithmetic
 CACHE = 120_000  # the numbers that are multiplied at once, so that they stay in the cache
+MANY_PRODUCTS = 8_000  # below, a higher order is a cheaper gain than a tighter bound on the tails
 UNDERFLOW = 1e-150  # a coefficient this small is lost when it is squared
 
 
@@ -61,6 +63,31 @@ def product_places(dim: int, left: int, right: int) -> np.ndarray:
     a, b = factors(dim, left), factors(dim, right)
     both = np.hstack([a.repeat(len(b), axis=0), np.tile(b, (len(a), 1))])
     return place(both).reshape(len(a), len(b))
+
+
+@lru_cache(maxsize=256)
+def _flattening(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The place and the factor of each entry of a matrix A with which a block is tᵀA z(t).
+
+    z has the monomials of one degree less, weighted so that |z| is that power of |t|.
+    """
+    places = product_places(dim, 1, degree - 1)
+    return places, weights(dim, degree)[places] / np.sqrt(weights(dim, degree - 1))
+
+
+def _peak_shares(blocks: np.ndarray, dim: int, degree: int) -> np.ndarray:
+    """A bound on the unit ball for each block, whose Bombieri norm must be at most one.
+
+    That norm is the 2-norm of A's singular values, and this is their 16-norm.
+    """
+    places, scale = _flattening(dim, degree)
+    flat = blocks.take(places, axis=1)
+    flat *= scale
+    power = flat @ flat.transpose(0, 2, 1)
+    for _ in range(2):
+        power = power @ power
+    rounding = iv.allowance(1.0, 4 * (places.shape[1] + dim + 16) + dim**2)
+    return iv.above(np.sqrt(np.sqrt(np.sqrt(np.linalg.norm(power, axis=(1, 2)) + rounding))), 4)
 
 
 def _adder(places: np.ndarray, height: int) -> sparse.csr_array:
@@ -167,6 +194,23 @@ class Space:
         if self.is_ball:
             sums = np.sqrt(sums) + UNDERFLOW
         return sums.T * (1 + (self.size + 8) * iv.EPS)
+
+    def peaks(self, coefficients: np.ndarray, norms: np.ndarray) -> np.ndarray:
+        """A bound on the values of each block, given its norm.
+
+        The two highest blocks keep their norms, since their peaks cost as much as a product.
+        """
+        if not self.is_ball or self.products < MANY_PRODUCTS or np.iscomplexobj(coefficients):
+            return norms
+        result = norms.copy()
+        for degree, block in enumerate(self.blocks[2:-2], 2):
+            rows = np.flatnonzero(np.isfinite(norms[degree]) & (norms[degree] > 2 * UNDERFLOW))
+            step = 1 + CACHE // _flattening(self.dim, degree)[0].size
+            for start in range(0, len(rows), step):
+                part = rows[start : start + step]
+                blocks = coefficients[part, block] / norms[degree, part, None]
+                result[degree, part] *= np.fmin(_peak_shares(blocks, self.dim, degree), 1.0)
+        return result
 
     def monomials(self, t: np.ndarray) -> np.ndarray:
         """Each monomial at each row of t, with at most `order` roundings."""

@@ -61,8 +61,8 @@ def _series(
     noise = (majorants[1] - majorants[0]).sum(axis=0) + steps * iv.EPS @ majorants[1]
     noise = iv.above(noise, space.order + 1)
     left_out = (np.abs(shares) + 8 * iv.EPS * sizes) * (i + j > space.order)
-    q = space.norms(coefficients) + noise
-    defect = np.einsum("ijb,ib,jb->b", left_out, a.norms + a.noise, q)
+    q = space.peaks(coefficients, space.norms(coefficients)) + noise
+    defect = np.einsum("ijb,ib,jb->b", left_out, a.peaks() + a.noise, q)
     return _Series(coefficients, noise, iv.above(defect, i.size + 8))
 
 

@@ -94,8 +94,18 @@ class TaylorModel:
         """A bound on the terms of p from this degree on."""
         return iv.above(self.norms[degree:].sum(axis=0) + self.noise, self.space.order + 1)
 
-    def _narrowed(self) -> "TaylorModel":
-        reach = iv.above(self.norms[1:].sum(axis=0) + self.noise + self.tail, self.space.order + 2)
+    def peaks(self) -> np.ndarray:
+        """A bound on the values of each stored block, which may be tighter than its norm."""
+        return self.space.peaks(self.coefficients, self.norms)
+
+    def tightened(self) -> "TaylorModel":
+        """With the range that the peaks give."""
+        peaks = self.peaks()
+        return self if peaks is self.norms else self._narrowed(peaks)
+
+    def _narrowed(self, peaks: np.ndarray | None = None) -> "TaylorModel":
+        blocks = self.norms if peaks is None else peaks
+        reach = iv.above(blocks[1:].sum(axis=0) + self.noise + self.tail, self.space.order + 2)
         known = iv.intersect(self.range, iv.around(self.coefficients[:, 0], reach))
         return TaylorModel(self.space, self.coefficients, self.norms, self.noise, self.tail, known)
 
@@ -156,8 +166,12 @@ class TaylorModel:
     def dropped(self, other: "TaylorModel") -> np.ndarray:
         """A bound on the terms above the order in the product of the two polynomials."""
         inherited = self.noise * other.spread(0) + other.noise * self.spread(0)
-        terms = _pair_sums(self.space, self.norms, other.norms)[1]
-        return iv.above(terms + inherited, (self.space.order + 2) ** 2)
+        return iv.above(self._above_order(other) + inherited, (self.space.order + 2) ** 2)
+
+    def _above_order(self, other: "TaylorModel") -> np.ndarray:
+        mine = self.peaks()
+        theirs = mine if other is self else other.peaks()
+        return (((self.space.pair_degrees > self.space.order) @ theirs) * mine).sum(axis=0)
 
     def __neg__(self) -> "TaylorModel":
         return replace(self, coefficients=-self.coefficients, range=iv.neg(self.range))
@@ -183,15 +197,15 @@ class TaylorModel:
         """The noise and the tail of the product."""
         mine, steps = self.spread(0), (self.space.order + 2) ** 2
         inherited = self.noise * other.spread(0) + other.noise * mine
-        rounding, dropped = _pair_sums(self.space, self.norms, other.norms)
+        rounding, dropped = _rounding(self.space, self.norms, other.norms), self._above_order(other)
         # f g - p q = (f - p) g + p (g - q), where |p| ≤ |f| + tail.
         mine = np.fmin(mine, iv.magnitude(self.range) + self.tail)
         tail = dropped + inherited + self.tail * iv.magnitude(other.range) + other.tail * mine
         return iv.above(inherited + rounding, steps), iv.above(tail, steps)
 
 
-def _pair_sums(space: Space, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From the norms of two factors: the rounding error of the product, and the terms left out."""
+def _rounding(space: Space, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The rounding error of a product, from the norms of its factors."""
     is_kept = space.pair_degrees <= space.order
     rounding = is_kept * (space.terms[space.pair_degrees * is_kept] + 2) * iv.EPS
-    return ((rounding @ b) * a).sum(axis=0), ((~is_kept @ b) * a).sum(axis=0)
+    return ((rounding @ b) * a).sum(axis=0)

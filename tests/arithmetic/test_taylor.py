@@ -189,6 +189,36 @@ def test_norms_bound_the_blocks(is_ball):
         assert (np.abs(a[:, block] @ space.monomials(t)[:, block].T).max(axis=1) <= norms).all()
 
 
+@pytest.mark.parametrize("size", [1e-120, 1.0, 1e120])
+def test_peaks_lie_between_the_values_and_the_norms(size):
+    rng, space = np.random.default_rng(0), monomials.space(6, 6, True)
+    t, a = points(rng, space, 3000), rng.normal(size=(8, space.size))
+    # Each block of 1 / (1 - bᵀt) attains its norm at t = b.
+    line = np.pad(np.append(1, -t[0])[None], [(0, 0), (0, space.size - 7)])
+    a[0] = series.reciprocal(TaylorModel.of(space, line)).coefficients[0]
+    model = TaylorModel.of(space, size * a)
+    for peaks, block in zip(model.peaks(), space.blocks):
+        found = model.coefficients[:, block] @ space.monomials(t)[:, block].T
+        assert (np.abs(found).max(axis=1) <= peaks).all()
+    assert (model.peaks() <= model.norms).all()
+    assert (model.peaks()[2:5, 1:] < 0.85 * model.norms[2:5, 1:]).all()
+
+
+def test_tails_that_rest_on_peaks(monkeypatch):
+    rng, space = np.random.default_rng(0), monomials.space(6, 6, True)
+    # Powers of |t|² are as large as their peaks allow everywhere, and far below their norms.
+    bowl = np.zeros((BATCH, space.size))
+    bowl[:, (space.degrees == 2) & (space.exponents.max(axis=1) == 2)] = -0.25
+    a = TaylorModel.of(space, bowl + random_models(rng, space, (1, 2), 0.02).coefficients)
+    inverse = series.reciprocal(a.tightened())
+    for t in points(rng, space, 2):
+        x = values(a, t)
+        assert check(inverse, t, [1 / v for v in x]) == BATCH
+        assert check(inverse * inverse, t, [1 / v**2 for v in x]) == BATCH
+    monkeypatch.setattr(monomials, "MANY_PRODUCTS", np.inf)
+    assert (inverse.tail < 0.5 * series.reciprocal(a).tail).all()
+
+
 def test_interval_matrices():
     rng = np.random.default_rng(0)
 

@@ -28,11 +28,12 @@ from proof_claims import (
 )
 from pyomo.environ import cos, exp, log, sin, sqrt
 
+from pyomo_robust.arithmetic import monomials
 from pyomo_robust.bounds import budget, proof
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.proof import prove
 from pyomo_robust.bounds.states.elimination import Elimination
-from pyomo_robust.bounds.taylor import elements, linearization, links
+from pyomo_robust.bounds.taylor import by_inverse, elements, linearization, links
 from pyomo_robust.bounds.taylor import proof as taylor
 from pyomo_robust.bounds.taylor.by_dominance import ByDominance
 from pyomo_robust.bounds.taylor.by_inverse import ByInverse
@@ -130,11 +131,20 @@ def test_both_theorems_hold_the_states_and_are_tight(theorem, order):
 
 def test_local_series_and_pieces_keep_the_models_true(rope, monkeypatch):
     plain = enclosure(rope, 4)[1]
-    monkeypatch.setattr(elements, "LOCAL_SERIES_FROM", 0)
+    monkeypatch.setattr(elements, "MANY_PRODUCTS", 0)
     monkeypatch.setattr(elements, "PIECE", 20_000)
     refined = enclosure(rope, 4)[1]
     check_models(rope, refined)
     assert (refined.rows.tail < 0.7 * plain.rows.tail).all()
+
+
+def test_peaks_and_a_sketch_of_the_slopes_keep_the_models_true(rope, monkeypatch):
+    plain = enclosure(rope, 5)[1]
+    for module in (monomials, by_inverse):
+        monkeypatch.setattr(module, "MANY_PRODUCTS", 0)
+    refined = enclosure(rope, 5)[1]
+    check_models(rope, refined)
+    assert (refined.rows.tail < plain.rows.tail).all()
 
 
 def test_a_rope_is_proved_at_its_worst_cases(rope):

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic.matrices import IntervalMatrix
+from pyomo_robust.arithmetic.monomials import MANY_PRODUCTS
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.budget import CALL, Budget
 from pyomo_robust.bounds.taylor.elements import operation_work
@@ -24,6 +25,7 @@ MAX_ENTRIES = 25_000_000  # of any dense matrix
 MAX_SWEEPS = 250
 GROWTH = 1.002  # of each sweep, so that the radius ends strictly above what it leads to
 HOPELESS = 1e4  # a radius this many times the room will not settle
+SKETCH_ROOM = 1.7  # times the radius that the first terms of the slopes lead to
 THIN = 0.02  # of how far the inputs move
 
 
@@ -42,7 +44,8 @@ class _Change:
     def __init__(self, equations: Equations, delta: TaylorModel) -> None:
         space, (elements, self.inputs) = delta.space, equations.elements.pattern
         linear = delta.coefficients[:, space.blocks[1] if space.order else slice(0)]
-        rest = iv.above(delta.norms[0] + delta.spread(2) + delta.tail, 2)
+        peaks = delta.peaks()
+        rest = iv.above(peaks[0] + peaks[2:].sum(axis=0) + delta.error, space.order + 2)
         whole = iv.magnitude(delta.range)
         by_range = ~(rest + delta.norms[1:2].sum(axis=0) <= 2 * whole)
         parts = np.column_stack([rest, np.abs(linear)])
@@ -105,7 +108,9 @@ class ByInverse:
         equations, inputs, r = self.equations, found.inputs, found.elements.tail
         from_tails = self._times(self.G_size, r[: equations.coupled])
         from_rounding = equations.C_y.size @ (self.X_size @ found.imbalance)
-        room = 3 * (from_tails + from_rounding) + (least := least_room(inputs))
+        least = least_room(inputs)
+        room = self._likely_room(inputs, np.column_stack([from_rounding, from_tails]), budget)
+        room += least
         for _ in range(MAX_INFLATIONS):
             if not np.isfinite(room).all():
                 return None
@@ -150,6 +155,17 @@ class ByInverse:
         blame = (np.pad(sizes, [(0, 0), (0, len(r) - len(coupled))]) + own) * r
         tube = self.expansion.tube(found, radius, room)
         return Enclosure(tube, model, found.is_smooth, blame)
+
+    def _likely_room(self, inputs: TaylorModel, sources: np.ndarray, budget: Budget) -> np.ndarray:
+        """A guess. Where the slopes are costly, a sketch of them saves a second try."""
+        room = 3 * sources.sum(axis=1)
+        if inputs.space.of_order(slope_order(inputs.space.order)).products < MANY_PRODUCTS:
+            return room
+        sketch = self.equations.elements.evaluate(inputs.cut(2), budget, True, is_final=False)
+        delta = TaylorModel.of(sketch.models.space, sketch.models.coefficients)
+        change = _Change(self.equations, delta.shifted(-self.slopes))
+        radius = self._settle(sources + iv.TINY, change, room + least_room(inputs), budget)
+        return SKETCH_ROOM * radius.sum(axis=1) if np.isfinite(radius).all() else room
 
     def _rounding(self, imbalance: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A bound on the states' error, and on the part of it that -X B (r + Δ σ) leaves out."""
@@ -214,7 +230,7 @@ class ByInverse:
             mu[:, block] = -(self.G.T @ nu[:, block])
         pull = TaylorModel.of(space, nu)
         noise = iv.allowance(self.G_size.T @ pull.spread(0), len(radii) + 4)
-        adjoint = TaylorModel.of(space, mu, noise)
+        adjoint = TaylorModel.of(space, mu, noise).tightened()
         factors = adjoint[elements]
         errors = sum(delta.product_errors(factors)) + delta.norms[0] * factors.spread(0)
         left = total.size @ errors + total.error @ (2 * delta.spread(0) * factors.spread(0))

@@ -8,18 +8,17 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_robust.arithmetic.matrices import matches
-from pyomo_robust.arithmetic.monomials import Space
+from pyomo_robust.arithmetic.monomials import MANY_PRODUCTS, Space
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.taylor.graph import Atoms
 from pyomo_robust.bounds.taylor.layers import Layers
-from pyomo_robust.bounds.taylor.local_series import ORDERS, LocalSeries
+from pyomo_robust.bounds.taylor.local_series import MAX_VARIABLES, LocalSeries
 
 PIECE = 2_000_000  # the coefficients in the tables of one piece
 LAYER_WORK = 15_000.0  # of one layer, however small
 PRODUCT_WORK = 0.04  # of one multiplication in a product of polynomials
 COEFFICIENT_WORK = 0.4  # of storing, combining and measuring one coefficient
-LOCAL_SERIES_FROM = 8_000  # multiplications in a product; below, a higher order is the cheaper gain
 
 
 def operation_work(space: Space) -> float:
@@ -136,7 +135,7 @@ class Elements:
         """One piece."""
         key, space, caps = (task.pieces, task.piece), task.inputs.space, None
         layers = self._piece(*key)
-        if task.is_final and space.products >= LOCAL_SERIES_FROM and space.dim > max(ORDERS):
+        if task.is_final and space.products >= MANY_PRODUCTS and space.dim > MAX_VARIABLES:
             if key not in self._series:
                 self._series[key] = LocalSeries(layers)
             caps = self._series[key].caps(task.inputs, task.wants_slopes)

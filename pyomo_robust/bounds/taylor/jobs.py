@@ -27,14 +27,13 @@ class Goal:
 class Part:
     """A patch on which `rows` are still open, and known to be at most `bounds`.
 
-    Where Theorem 3 has left it, an error below `aim` should close it, from about this `order` on.
+    Where Theorem 3 has left it, about this `order` should close it.
     """
 
     patch: Patch
     rows: np.ndarray
     bounds: np.ndarray
     order: int = 0
-    aim: float = np.nan
 
 
 @dataclass(frozen=True, eq=False)

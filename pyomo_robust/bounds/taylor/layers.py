@@ -130,7 +130,7 @@ class Layers:
         one = TaylorModel.constant(space, np.ones((2, 1)))
         nodes = TaylorModel.blank(space, self.size)
         nodes.store(slice(0, 1), one)
-        nodes.store(slice(1, 1 + len(inputs)), inputs)
+        nodes.store(slice(1, 1 + len(inputs)), inputs.tightened())
         slopes = TaylorModel.blank(space, len(self.slope_nodes) if with_slopes else 0)
         slopes.store(slice(0, self.seeds), one)
         for layer in self.layers:

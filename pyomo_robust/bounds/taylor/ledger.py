@@ -61,6 +61,22 @@ class Ledger:
             points = np.tile(self.patch.center, (len(going), 1))
             self._judge(rows[going], models.coefficients[going, 0], points)
 
+    def could_settle(self, models: TaylorModel, is_smooth: bool) -> bool:
+        """Whether such models on a ball would close, refute or confine each of the open rows.
+
+        Only the row is tried whose error is the largest share of its variation.
+        """
+        targets, errors = self.targets[self.open], models.error
+        doubtful = np.flatnonzero(~(errors <= self.room[self.open]))
+        if not len(doubtful):
+            return True
+        k = int(doubtful[(errors / models.spread())[doubtful].argmax()])
+        if not errors[k] < models.spread()[k]:
+            return False
+        found = on_ball.summit(models[k : k + 1], is_smooth, targets[k], self.patch, self.budget)
+        is_decided = found.bound <= targets[k] or found.value - targets[k] > errors[k]
+        return is_decided or found.radius < SMALLER_BALL * self.patch.scale[0]
+
     def end(self, rows: np.ndarray, finding: Verdict) -> None:
         """Stop work on these rows. Their bounds stand."""
         self.findings.update(dict.fromkeys(self.numbers[rows].tolist(), finding))
@@ -106,7 +122,7 @@ class Ledger:
             errors = model.tail[0] * GAIN_PER_ORDER ** (top - orders) * shrink ** (orders + 1)
             order = int(orders[errors < 3 * aim].min(initial=top))
             ball = Patch(found.point, np.full(len(found.point), found.radius), True)
-            self.balls[row] = Part(ball, self.numbers[rows], self.whole[rows], order, aim)
+            self.balls[row] = Part(ball, self.numbers[rows], self.whole[rows], order)
             self.outside[row] = self.targets[row]
 
     def stuck(self) -> np.ndarray:

@@ -11,10 +11,13 @@ import numpy as np
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import monomials
 from pyomo_robust.arithmetic.matrices import matches
+from pyomo_robust.arithmetic.monomials import FEW_PRODUCTS, Space
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.taylor.layers import Layers
 
-ORDERS = {1: 20, 2: 16, 3: 12, 4: 9, 5: 7}  # of the series, by the number of its variables
+MAX_VARIABLES, MAX_ORDER = 5, 20  # of a series
+DEAR = 3  # a series is not tried if a product takes this many times the multiplications of one in t
+SHORT_SERIES = 0.1  # a series is too short if its own tails are this share of the bounds
 
 
 class LocalSeries:
@@ -26,28 +29,42 @@ class LocalSeries:
         self.variable = _colours(nodes, inputs, count)
         self.dim = int(self.variable.max(initial=0)) + 1
         # The input behind each variable of each node. Where there is none, any will do.
-        self.behind = np.zeros((self.dim if self.dim in ORDERS else 0, layers.size), dtype=int)
-        if self.dim in ORDERS:
+        self.behind = np.zeros((min(self.dim, MAX_VARIABLES), layers.size), dtype=int)
+        if self.dim <= MAX_VARIABLES:
             self.behind[self.variable[inputs], nodes] = inputs
 
     def caps(self, inputs: TaylorModel, with_slopes: bool) -> tuple[np.ndarray, np.ndarray] | None:
         """Bounds on the tails of the nodes and of the slopes; None if the inputs are too many."""
         order = inputs.space.order
-        if ORDERS.get(self.dim, 0) <= order:
-            return None
-        space = monomials.space(self.dim, ORDERS[self.dim])
-        norms = iv.above(inputs.norms + inputs.noise, 1)
-        norms[0] = 0.0
-        radius = iv.above(norms.sum(axis=0) + inputs.tail, order + 2)
-        seeds = np.zeros((len(inputs), space.size))
-        seeds[:, 0] = inputs.coefficients[:, 0]
-        seeds[np.arange(len(inputs)), 1 + self.variable] = radius
-        own = TaylorModel.of(space, seeds, inputs.noise)
-        tables = self.layers.run(own, with_slopes, is_strict=True)
-        lost = _lost((norms / radius)[:, self.behind].transpose(1, 0, 2))
-        slopes = tables.slopes
-        for_slopes = _cap(slopes, lost[self.layers.slope_nodes], order) if slopes else np.zeros(0)
-        return _cap(tables.nodes, lost, order), for_slopes
+        peaks = iv.above(inputs.peaks() + inputs.noise, 1)
+        peaks[0] = 0.0
+        radius = iv.above(peaks.sum(axis=0) + inputs.tail, order + 2)
+        lost, found = None, None
+        for space in self._spaces(inputs.space):
+            seeds = np.zeros((len(inputs), space.size))
+            seeds[:, 0] = inputs.coefficients[:, 0]
+            seeds[np.arange(len(inputs)), 1 + self.variable] = radius
+            own = TaylorModel.of(space, seeds, inputs.noise)
+            tables = self.layers.run(own, with_slopes, is_strict=True)
+            if lost is None:
+                lost = _lost((peaks / radius)[:, self.behind].transpose(1, 0, 2))
+            found = _cap(tables.nodes, lost, order), np.zeros(0)
+            series, caps, wanted = tables.nodes, found[0], self.layers.outputs
+            if tables.slopes:
+                found = found[0], _cap(tables.slopes, lost[self.layers.slope_nodes], order)
+                series, caps, wanted = tables.slopes, found[1], self.layers.output_slopes
+            if not series.tail[wanted].sum() > SHORT_SERIES * caps[wanted].sum():
+                break
+        return found
+
+    def _spaces(self, outer: Space) -> list[Space]:
+        """Those of a cheap series, and of one that costs about as much as the models in t."""
+        if self.dim > MAX_VARIABLES:
+            return []
+        spaces = [monomials.space(self.dim, k) for k in range(outer.order + 1, MAX_ORDER + 1)]
+        cheap = [space for space in spaces if space.products <= FEW_PRODUCTS]
+        dear = [space for space in spaces if FEW_PRODUCTS < space.products <= DEAR * outer.products]
+        return cheap[-1:] + dear[-1:]
 
 
 def _cap(series: TaylorModel, lost: np.ndarray, order: int) -> np.ndarray:
@@ -72,7 +89,7 @@ def _lost(shares: np.ndarray) -> np.ndarray:
 
 def _colours(nodes: np.ndarray, inputs: np.ndarray, count: int) -> np.ndarray:
     """A small number for each input, different from those of all that share a node with it."""
-    if np.bincount(nodes).max(initial=0) > max(ORDERS):
+    if np.bincount(nodes).max(initial=0) > MAX_VARIABLES:
         return np.arange(count)
     mine, theirs = matches(nodes, nodes.searchsorted(np.arange(nodes.max(initial=0) + 2)))
     first, second = np.divmod(np.unique(inputs[mine] * count + inputs[theirs]), count)

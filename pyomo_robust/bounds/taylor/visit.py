@@ -17,7 +17,6 @@ from pyomo_robust.bounds.taylor.tube import Enclosure, Tube
 
 FOLLOWING_STEPS = 4
 NOISE_SHARE = 100.0  # a tail up to this many times the noise is rounding too
-USEFUL_SHARE = 0.2  # of a row's variation: a larger error hides where its maximum is
 NOTABLE_WEIGHT = 0.2  # of a side, against the one that matters most
 
 
@@ -81,11 +80,8 @@ class Visit:
         numbers, enough = ledger.numbers[rows], ledger.room[rows] / 2
         residuals = theorems.expansion.residuals(numbers, self.budget)
         if not self.patch.can_be_divided and orders.is_next_certain():
-            aim = self.job.part.aim
-            useful = np.fmax(
-                2 * enough, USEFUL_SHARE * residuals.rows.spread() if np.isnan(aim) else aim
-            )
-            if (theorems.foreseen_errors(residuals, numbers) > useful).any():
+            errors = theorems.foreseen_errors(residuals, numbers)
+            if not ledger.could_settle(residuals.rows.widened(errors), residuals.is_smooth):
                 return orders.without_patches()
         found = theorems.enclose(residuals, numbers, enough, self.budget)
         parent = self.job.parent
