@@ -5,34 +5,63 @@ import os
 import pickle
 import platform
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
 from functools import cache
+from itertools import chain
 from multiprocessing import parent_process
 from typing import Any
 from uuid import uuid4
 
+from pyomo_robust import parcels
 from pyomo_robust.numerics.context import numerics
 
 SHARED_KEPT = 8
+FIRST_CARRIERS = 2  # the tasks that take new shared data along before any worker has asked for it
+WINDOW = 32  # the tasks that a stream has out at once
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 FREED_KEPT, LARGEST_KEPT = 2**27, 2**25  # bytes: in all, and of one array
 
 _worker = threading.local()
 
 
-def _run(function: Callable[[Any, Any], Any], key: str, payload: bytes | None, item: Any) -> Any:
-    """On a worker: a list with the task's result, or an empty one if `shared` is not here yet."""
+@dataclass(frozen=True)
+class _Task:
+    """`payload` is the shared data that has this `key`, if it comes along.
+
+    Dask would answer a task that is sent again from memory, if it had no `stamp` of its own.
+    """
+
+    function: Callable[[Any, Any], Any]
+    key: str
+    payload: bytes | None
+    item: Any
+    folder: str | None
+    stamp: str = field(default_factory=lambda: uuid4().hex)
+
+
+def _run(task: _Task) -> list | None:
+    """On a worker: a list with the task's result.
+
+    The list is empty if `shared` is not here yet. There is none if the item's file is out of reach.
+    """
     store = _worker.__dict__
-    if key not in store:
-        if payload is None:
+    if task.key not in store:
+        if task.payload is None:
             return []
         if len(store) >= SHARED_KEPT:
             del store[next(iter(store))]
-        store[key] = pickle.loads(payload)
+        store[task.key] = pickle.loads(task.payload)
     _keep_freed_memory()
+    try:
+        item = parcels.unpacked(task.item)
+    except OSError:
+        return None
     with numerics():
-        return [function(store[key], item)]
+        return [parcels.packed(task.function(store[task.key], item), task.folder)]
 
 
 @cache
@@ -59,17 +88,69 @@ def _is_lost(error: Exception) -> bool:
     )
 
 
-class Pool:
-    """Maps a function over items, here or on an executor, with the same results.
+@dataclass(eq=False)
+class _Errand:
+    """An item that is out. `sent` is the item itself, or its parcel."""
+
+    item: Any
+    sent: Any
+    future: Future = field(default_factory=Future)
+
+
+class _Relay:
+    """Keeps the workers supplied with the tasks of one function, and takes their results in order.
 
     An executor has no way to address a worker. So tasks go out with only a key to the shared data,
     and the data follows with a few of those that come back for lack of it.
     """
 
+    def __init__(self, executor: Executor, task: _Task, carriers: int) -> None:
+        self.executor, self.task, self.carriers = executor, task, carriers
+        self.out: deque[_Errand] = deque()
+        self.folder = task.folder
+
+    def results(self, items: Iterator[Any], window: int) -> Iterator[Any]:
+        """If this raises, the items that were taken but not done are still `out`."""
+        for number, item in enumerate(items):
+            self.out.append(_Errand(item, parcels.packed(item, self.folder)))
+            self._send(self.out[-1], number < self.carriers)
+            if len(self.out) >= window:
+                yield self._receive()
+        while self.out:
+            yield self._receive()
+
+    def _send(self, errand: _Errand, carries: bool) -> None:
+        task, item = self.task, errand.sent if self.folder else errand.item
+        own = _Task(task.function, task.key, task.payload if carries else None, item, self.folder)
+        errand.future = self.executor.submit(_run, own)
+
+    def _receive(self) -> Any:
+        first, carriers = self.out[0], 1
+        while True:
+            if found := first.future.result():
+                with suppress(OSError):
+                    result = parcels.unpacked(found[0])
+                    parcels.discard(found[0])
+                    parcels.discard(self.out.popleft().sent)
+                    return result
+            if found != []:  # a worker is on another machine
+                self.folder = None
+            back = [
+                e for e in self.out if e is first or (e.future.done() and not e.future.result())
+            ]
+            for number, errand in enumerate(back):
+                self._send(errand, number < carriers)
+            carriers *= 2
+
+
+class Pool:
+    """Maps a function over items, here or on an executor, with the same results."""
+
     def __init__(self, executor: Executor | None = None) -> None:
         self.executor = executor
         self._packed: dict[int, tuple[Any, str, bytes]] = {}
         self._greetings: list[Future] = []
+        self._uses_files = not isinstance(executor, ThreadPoolExecutor)
 
     def __bool__(self) -> bool:
         return self.executor is not None
@@ -94,39 +175,44 @@ class Pool:
         `shared` must not change between calls. What a dead worker leaves undone is done here.
         """
         items = list(items)
-        results = self._spread(function, shared, items) if self and len(items) > 1 else {}
-        return [results[k] if k in results else function(shared, x) for k, x in enumerate(items)]
+        if len(items) > 1:
+            return list(self.stream(function, shared, items, len(items)))
+        return [function(shared, item) for item in items]
 
-    def _spread(self, function: Any, shared: Any, items: list[Any]) -> dict[int, Any]:
-        assert self.executor is not None
-        carriers = 0
+    def stream(
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        items: Iterable[Any],
+        window: int = WINDOW,
+    ) -> Iterator[Any]:
+        """The results of `map` one by one, while the workers go on with the next items."""
+        items, is_new = iter(items), id(shared) not in self._packed
+        if self.executor is not None and (packed := self._pack(shared)):
+            with parcels.depot() if self._uses_files else nullcontext() as folder:
+                task = _Task(function, *packed, None, folder)
+                relay = _Relay(self.executor, task, FIRST_CARRIERS * is_new)
+                try:
+                    yield from relay.results(items, window)
+                except Exception as error:
+                    if not _is_lost(error):
+                        raise
+                    self.executor = None
+                finally:
+                    self._uses_files = relay.folder is not None
+                    for errand in relay.out:
+                        errand.future.cancel()
+            items = chain([errand.item for errand in relay.out], items)
+        for item in items:
+            yield function(shared, item)
+
+    def _pack(self, shared: Any) -> tuple[str, bytes] | None:
+        """A key and the bytes. An external function that is a lambda, say, can only run here."""
         if id(shared) not in self._packed:
             if len(self._packed) >= SHARED_KEPT:
                 del self._packed[next(iter(self._packed))]
             try:
                 self._packed[id(shared)] = (shared, uuid4().hex, pickle.dumps(shared))
-            except (pickle.PicklingError, AttributeError, TypeError):
-                return {}  # an external function that is a lambda, say, can only run here
-            carriers = 2
-        _, key, payload = self._packed[id(shared)]
-        results: dict[int, Any] = {}
-        futures = {}
-        try:
-            while waiting := [k for k in range(len(items)) if k not in results]:
-                futures = {
-                    k: self.executor.submit(
-                        _run, function, key, payload if n < carriers else None, items[k]
-                    )
-                    for n, k in enumerate(waiting)
-                }
-                for k, future in futures.items():
-                    results.update((k, result) for result in future.result())
-                carriers = max(1, 2 * carriers)
-        except Exception as error:
-            if not _is_lost(error):
-                raise
-            self.executor = None
-        finally:
-            for future in futures.values():
-                future.cancel()
-        return results
+            except parcels.NOT_PICKLED:
+                return None
+        return self._packed[id(shared)][1:]

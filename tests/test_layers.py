@@ -8,7 +8,7 @@ import pyomo_robust
 ROOT = Path(pyomo_robust.__file__).parent
 # Each of these imports only from those before it.
 LAYERS = """
-    errors status limits tables wording names numerics parallel evaluation subsolvers
+    errors status limits tables wording names numerics parcels parallel evaluation subsolvers
     arithmetic geometry bounds
     sets modeling formulation families lower search counterpart transforms scbp solver
     analysis plots examples plugins __init__

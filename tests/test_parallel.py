@@ -5,6 +5,7 @@ import operator
 import os
 import pickle
 import platform
+import tempfile
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -18,6 +19,7 @@ from proof_claims import at_worst, springs
 from threadpoolctl import threadpool_info
 
 import pyomo_robust as ro
+from pyomo_robust import parallel, parcels
 from pyomo_robust.bounds import budget
 from pyomo_robust.bounds.proof import prove
 from pyomo_robust.bounds.taylor import elements
@@ -122,6 +124,60 @@ def test_shared_data_goes_with_few_tasks(cluster):
     watched, shared = Watched(cluster.get_executor()), list(range(10_000))
     assert Pool(watched).map(operator.getitem, shared, range(40)) == shared[:40]
     assert 0 < sum(size > 10_000 for size in watched.sizes) <= 16
+
+
+def _doubled(_, item):
+    return 2 * item
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """The only place for temporary files."""
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    return tmp_path
+
+
+def is_doubled(pool, count=2 * parallel.WINDOW):
+    items = np.arange(count)[:, None] + np.zeros(parcels.LARGE // 8)
+    return (np.array(list(pool.stream(_doubled, None, items))) == 2 * items).all()
+
+
+def test_large_tasks_go_through_files(cluster, folder):
+    watched = Watched(cluster.get_executor())
+    assert is_doubled(Pool(watched)) and max(watched.sizes) < 2000
+    assert not list(folder.iterdir())
+
+
+@pytest.mark.parametrize("unread", ["items", "results"])
+def test_workers_that_do_not_share_the_files(folder, monkeypatch, unread):
+    def unpacked(sent, read=parcels.unpacked):
+        is_main = threading.current_thread() is threading.main_thread()
+        if isinstance(sent, parcels.Parcel) and is_main == (unread == "results"):
+            raise FileNotFoundError(sent.path)
+        return read(sent)
+
+    monkeypatch.setattr(parcels, "unpacked", unpacked)
+    with ThreadPoolExecutor(2) as threads:
+        pool = Pool(watched := Watched(threads))
+        assert is_doubled(pool)
+        watched.sizes.clear()
+        assert is_doubled(pool, 5) and min(watched.sizes) > parcels.LARGE
+    assert not list(folder.iterdir())
+
+
+def test_no_place_for_files(folder):
+    folder.rmdir()
+    with ThreadPoolExecutor(2) as threads:
+        assert is_doubled(Pool(Watched(threads)))
+
+
+def test_a_stream_that_is_given_up_takes_no_more_items(folder):
+    items = iter(np.zeros((100, parcels.LARGE // 8)))
+    with ThreadPoolExecutor(2) as threads:
+        stream = Pool(Watched(threads)).stream(_doubled, None, items)
+        next(stream)
+        stream.close()
+    assert len(list(items)) == 100 - parallel.WINDOW
 
 
 def _blas_threads(*_):

@@ -132,6 +132,15 @@ class TaylorModel:
         coefficients, norms = self.coefficients[:, : space.size], self.norms[: order + 1]
         return TaylorModel(space, coefficients, norms, self.noise, tail, self.range)
 
+    def padded(self, space: Space) -> "TaylorModel":
+        """The same polynomial and tail, in a space whose order is no lower."""
+        if space.order == self.space.order:
+            return self
+        coefficients = np.zeros((len(self), space.size))
+        norms = np.zeros((space.order + 1, len(self)))
+        coefficients[:, : self.space.size], norms[: len(self.norms)] = self.coefficients, self.norms
+        return replace(self, space=space, coefficients=coefficients, norms=norms)
+
     def polynomial(self) -> "TaylorModel":
         """A model of p itself."""
         known = self.widened(self.tail).range
@@ -161,7 +170,10 @@ class TaylorModel:
 
     def shifted(self, term: np.ndarray) -> "TaylorModel":
         """Each model plus a constant that lies in an interval."""
-        return self + self.constant(self.space, term + np.zeros((2, len(self))))
+        (middle, radius), coefficients = iv.center_radius(term), self.coefficients.copy()
+        coefficients[:, 0] += middle
+        noise = iv.above(self.noise + radius + iv.EPS * np.abs(coefficients[:, 0]), 2)
+        return self.of(self.space, coefficients, noise, self.tail, iv.add(self.range, term))
 
     def dropped(self, other: "TaylorModel") -> np.ndarray:
         """A bound on the terms above the order in the product of the two polynomials."""

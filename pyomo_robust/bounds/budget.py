@@ -7,7 +7,6 @@ one operation on one component of one jet, or 30 ns.
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -20,8 +19,7 @@ CHUNK = 6e5  # for one batch: this bounds the memory, and is the size of a task 
 LARGEST = 6e6  # for one cell, which cannot be spread over batches
 CALL = 1500.0  # the cost of an operation on jets, however small the batch
 # Workers are called once a proof has done this much work, and for at least that much at a time.
-LONG_PROOF, WORTH_SENDING = 1e7, 4e6
-WAVE = 32  # the tasks that are out at once
+LONG_PROOF, WORTH_SENDING = 1e7, 1.5e6
 
 LATE = "the time limit was reached"
 TOO_MANY = "the bound would not close within the budget of work"
@@ -99,11 +97,12 @@ class Budget:
     ) -> Iterator[Result]:
         """`function(shared, task)` for `count` tasks that cost `work` in all, here or elsewhere."""
         self._check(work - overdraft)
-        pool, tasks = self.pool if self.is_shared(count, work) else None, iter(tasks)
-        while wave := list(islice(tasks, WAVE if pool else 1)):
-            self._check(-np.inf)
-            self.spend(work * len(wave) / count)
-            yield from pool.map(function, shared, wave) if pool else [function(shared, wave[0])]
+        pool = self.pool if self.pool and self.is_shared(count, work) else Pool()
+        for done, result in enumerate(pool.stream(function, shared, tasks), 1):
+            self.spend(work / count)
+            yield result
+            if done < count:
+                self._check(-np.inf)
 
 
 def halvings(work: float, overhead: float) -> int:

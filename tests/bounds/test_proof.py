@@ -193,9 +193,9 @@ class Shipping(Pool):
     def is_ready(self):
         return True
 
-    def map(self, function, shared, items):
+    def stream(self, function, shared, items):
         self.used = True
-        return super().map(function, shared, pickle.loads(pickle.dumps(items)))
+        return super().stream(function, shared, pickle.loads(pickle.dumps(list(items))))
 
 
 @pytest.mark.parametrize("states", [False, True])

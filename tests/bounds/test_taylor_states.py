@@ -27,6 +27,7 @@ from proof_claims import (
     values_at,
 )
 from pyomo.environ import cos, exp, log, sin, sqrt
+from scipy import sparse
 
 from pyomo_robust.arithmetic import monomials
 from pyomo_robust.bounds import budget, proof
@@ -38,6 +39,7 @@ from pyomo_robust.bounds.taylor import proof as taylor
 from pyomo_robust.bounds.taylor.by_dominance import ByDominance
 from pyomo_robust.bounds.taylor.by_inverse import ByInverse
 from pyomo_robust.bounds.taylor.expansion import Expansion
+from pyomo_robust.bounds.taylor.factors import Factors
 from pyomo_robust.bounds.taylor.patch import Patch
 
 
@@ -204,6 +206,18 @@ def test_units_do_not_matter(scale):
     true = replace(claim, targets=top * (1 + 1e-8))
     assert is_proved(true, by_models(true))
     assert all(v.violation is not None for v in by_models(replace(claim, targets=top * (1 - 1e-8))))
+
+
+@pytest.mark.parametrize("sides", [1, 1500])
+def test_factors_solve_and_invert(sides):
+    rng, size = np.random.default_rng(0), 301
+    matrix = rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.03)
+    matrix = (matrix + 4 * np.eye(size)[rng.permutation(size)]) * 10.0 ** rng.integers(
+        -6, 6, (size, 1)
+    )
+    factors, expected = Factors(sparse.csr_array(matrix)), rng.normal(size=(size, sides))
+    assert np.abs(factors.solve(matrix @ expected) - expected).max() < 1e-9
+    assert np.abs(factors.inverse() @ matrix - np.eye(size)).max() < 1e-10
 
 
 def test_explicit_states_are_substituted():

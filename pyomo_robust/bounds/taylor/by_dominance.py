@@ -13,8 +13,8 @@ from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic.matrices import IntervalMatrix
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.budget import CALL, Budget
-from pyomo_robust.bounds.taylor.expansion import SOLVE_WORK, Expansion, Residuals
-from pyomo_robust.bounds.taylor.linearization import Factors
+from pyomo_robust.bounds.taylor.expansion import Expansion, Residuals
+from pyomo_robust.bounds.taylor.factors import Factors
 from pyomo_robust.bounds.taylor.tube import MAX_INFLATIONS, Enclosure, least_room
 
 SLOPE_ORDER = 2  # only the slopes' ranges are used
@@ -85,7 +85,7 @@ class ByDominance:
         )
         load = MARGIN * residual
         for _ in range(MAX_RAISES):
-            budget.require(SOLVE_WORK * self.factors.lu.nnz + 3 * len(J.rows) + 4 * CALL)
+            budget.require(self.factors.work(1) + 3 * len(J.rows) + 4 * CALL)
             v = self.factors.solve(load)
             # As a derivative along v, so that a stencil's terms cancel before they are scaled.
             through = equations.h.nonlinear.times(by_inputs.times(equations.C_y.times(iv.point(v))))

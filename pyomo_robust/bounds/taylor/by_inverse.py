@@ -16,7 +16,7 @@ from pyomo_robust.arithmetic.matrices import IntervalMatrix
 from pyomo_robust.arithmetic.monomials import MANY_PRODUCTS
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.budget import CALL, Budget
-from pyomo_robust.bounds.taylor.elements import operation_work
+from pyomo_robust.bounds.taylor.adjoint import Adjoints
 from pyomo_robust.bounds.taylor.equations import Equations
 from pyomo_robust.bounds.taylor.expansion import FLOP, Expansion, Residuals, slope_order
 from pyomo_robust.bounds.taylor.tube import MAX_INFLATIONS, Enclosure, least_room
@@ -76,7 +76,7 @@ class ByInverse:
     def __init__(self, expansion: Expansion, budget: Budget) -> None:
         self.expansion, self.equations = expansion, (equations := expansion.equations)
         budget.require(work(equations))
-        self.slopes, X = iv.point(expansion.center.slopes), expansion.center.factors.inverse
+        self.slopes, X = iv.point(expansion.center.slopes), expansion.center.factors.inverse()
         J = equations.jacobian(equations.h, self.slopes).T
         self.X_size, self.steps = np.abs(X), equations.size + equations.coupled + 8
         # E ≥ |I - X J|
@@ -144,9 +144,14 @@ class ByInverse:
         passed = change.through(sizes, radii)
         passed[:, 1] += self._times(sizes, r[coupled])
         total = (errors + passed).sum(axis=1)
-        for k in self._worth_an_adjoint(total, enough, delta):
-            better = self._by_adjoint(weights[k], delta, r, sources[:, 0], radii, budget)
-            passed[k] = better if better.sum() < passed[k].sum() else passed[k]
+        if hard := self._worth_an_adjoint(total, enough, delta):
+            pattern = np.array(equations.elements.pattern)
+            count = pattern[0].searchsorted(len(coupled))
+            adjoints = Adjoints(
+                self.G, delta[:count], pattern[:, :count], r[coupled], sources[:, 0], radii
+            )
+            for k, better in zip(hard, adjoints.errors(weights[hard], budget)):
+                passed[k] = better if better.sum() < passed[k].sum() else passed[k]
         flat, tail = iv.above(errors + passed, 8).T
         is_defined = iv.is_known(found.rows.range)
         model = TaylorModel.of(
@@ -203,39 +208,6 @@ class ByInverse:
         rows = np.flatnonzero(errors > enough)
         is_costly = space.order > 1 and space.dim > 4 and len(delta)
         return rows[np.argsort(-(errors / enough)[rows])][:8].tolist() if is_costly else []
-
-    def _by_adjoint(
-        self,
-        weights: np.ndarray,
-        delta: TaylorModel,
-        r: np.ndarray,
-        flat: np.ndarray,
-        radii: np.ndarray,
-        budget: Budget,
-    ) -> np.ndarray:
-        """Bound weightsᵀ(r + Δ σ) = μᵀr + (Δᵀμ - ν)ᵀσ, where μ = weights - Gᵀν for any ν(τ)."""
-        elements, inputs = self.equations.elements.pattern
-        count = int(elements.searchsorted(len(weights)))
-        delta, elements, order = delta[:count], elements[:count], np.argsort(inputs[:count])
-        total = IntervalMatrix(inputs[order], order, np.ones((2, count)), (len(radii), count))
-        space, changes = delta.space, delta.coefficients
-        dense = 2 * FLOP * self.G.size * space.size
-        budget.require(count * operation_work(space) * 2 + dense + 5 * space.order * CALL)
-        # Block d of ν is that of Δᵀμ, which needs only the lower blocks of μ.
-        mu, nu = np.zeros((len(weights), space.size)), np.zeros((len(radii), space.size))
-        mu[:, 0] = weights
-        for degree, block in enumerate(space.blocks[1:], 1):
-            lower = mu[elements, : block.start]
-            nu[:, block] = total.middle @ space.product_block(changes, lower, degree)
-            mu[:, block] = -(self.G.T @ nu[:, block])
-        pull = TaylorModel.of(space, nu)
-        noise = iv.allowance(self.G_size.T @ pull.spread(0), len(radii) + 4)
-        adjoint = TaylorModel.of(space, mu, noise).tightened()
-        factors = adjoint[elements]
-        errors = sum(delta.product_errors(factors)) + delta.norms[0] * factors.spread(0)
-        left = total.size @ errors + total.error @ (2 * delta.spread(0) * factors.spread(0))
-        direct = pull.spread(0) @ flat, iv.magnitude(adjoint.range) @ r[: len(weights)]
-        return iv.above(left @ radii + direct, len(radii) + len(weights) + 8)
 
 
 def _only(matrix: IntervalMatrix, keep: np.ndarray) -> IntervalMatrix:

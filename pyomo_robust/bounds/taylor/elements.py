@@ -39,6 +39,7 @@ class _Task:
     pieces: int
     piece: int
     inputs: TaylorModel
+    space: Space
     wants_slopes: bool
     is_final: bool
 
@@ -80,23 +81,30 @@ class Elements:
         return self.whole.size + with_slopes * len(self.whole.slope_nodes)
 
     def evaluate(
-        self, inputs: TaylorModel, budget: Budget, wants_slopes: bool = False, is_final: bool = True
+        self,
+        inputs: TaylorModel,
+        budget: Budget,
+        wants_slopes: bool = False,
+        is_final: bool = True,
+        space: Space | None = None,
     ) -> Evaluation:
-        """The elements or their slopes. Unless `is_final`, only their Taylor polynomials matter."""
-        work, pieces = self.work(inputs.space, wants_slopes), 1
-        size = self._count(wants_slopes) * inputs.space.size
+        """The elements or their slopes. Unless `is_final`, only their Taylor polynomials matter.
+
+        They are in `space`, whose order may be above that of the inputs.
+        """
+        space = space or inputs.space
+        work, pieces = self.work(space, wants_slopes), 1
+        size = self._count(wants_slopes) * space.size
         while size > PIECE * pieces and 2 * pieces <= self.size:
             pieces *= 2
         tasks = (
-            _Task(pieces, k, inputs[self._piece(pieces, k).inputs], wants_slopes, is_final)
+            _Task(pieces, k, inputs[self._piece(pieces, k).inputs], space, wants_slopes, is_final)
             for k in range(pieces)
         )
         parts = budget.map(Elements.run, self, tasks, pieces, work)
         if pieces == 1:
             return next(parts)
-        models = TaylorModel.blank(
-            inputs.space, len(self.pattern[0]) if wants_slopes else self.size
-        )
+        models = TaylorModel.blank(space, len(self.pattern[0]) if wants_slopes else self.size)
         starts, is_smooth = self.pattern[0].searchsorted(np.arange(self.size + 1)), True
         for k, part in enumerate(parts):
             places = self._members(pieces, k)
@@ -133,15 +141,15 @@ class Elements:
 
     def run(self, task: _Task) -> Evaluation:
         """One piece."""
-        key, space, caps = (task.pieces, task.piece), task.inputs.space, None
-        layers = self._piece(*key)
+        key, space, caps = (task.pieces, task.piece), task.space, None
+        layers, inputs = self._piece(*key), task.inputs.padded(space)
         if task.is_final and space.products >= MANY_PRODUCTS and space.dim > MAX_VARIABLES:
             if key not in self._series:
                 self._series[key] = LocalSeries(layers)
-            caps = self._series[key].caps(task.inputs, task.wants_slopes)
+            caps = self._series[key].caps(inputs, task.wants_slopes)
             caps = caps if caps and all(np.isfinite(part).all() for part in caps) else None
         is_strict = caps is not None or not task.is_final
-        tables = layers.run(task.inputs, task.wants_slopes, caps, is_strict)
+        tables = layers.run(inputs, task.wants_slopes, caps, is_strict)
         if tables.slopes is not None:
             return Evaluation(tables.slopes[layers.output_slopes], False)
         return Evaluation(tables.nodes[layers.outputs], tables.is_smooth)

@@ -38,11 +38,19 @@ class Outputs:
 
     def sizes(self, x: TaylorModel, phi: TaylorModel) -> tuple[np.ndarray, np.ndarray]:
         """A bound on each function's polynomial, and on the noise in that."""
-        rows = np.arange(self.linear.shape[0])
-        runs = np.array_split(rows, 1 + len(rows) * x.space.size // PIECE)
-        parts = (self(x, phi) if len(runs) == 1 else self.take(run)(x, phi) for run in runs)
-        sizes, noise = np.hstack([np.array([part.spread(0), part.noise]) for part in parts])
-        return sizes, noise
+        A, B, space = self.linear, self.nonlinear, x.space
+        noise = sum(
+            M.size @ (model.noise + iv.EPS * model.spread(0)) + M.error @ model.spread(0)
+            for M, model in ((A, x), (B, phi))
+        )
+        step, norms = 1 + PIECE // space.size, []
+        for rows in (slice(start, start + step) for start in range(0, A.shape[0], step)):
+            a, b = (M.middle if step >= A.shape[0] else M.middle[rows] for M in (A, B))
+            total = a @ x.coefficients
+            total += b @ phi.coefficients
+            norms.append(space.norms(total).sum(axis=0))
+        noise = iv.above(noise, 4)
+        return iv.above(np.concatenate(norms) + noise, space.order + 1), noise
 
 
 @dataclass(frozen=True, eq=False)

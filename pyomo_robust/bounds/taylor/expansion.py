@@ -19,7 +19,6 @@ from pyomo_robust.bounds.taylor.patch import Patch
 from pyomo_robust.bounds.taylor.tube import Tube
 
 FLOP = 1e-3  # the work of one operation in a product of dense matrices
-SOLVE_WORK = 0.05  # of one entry of the sparse factors, for one right-hand side
 MAX_SLOPE_ORDER = 5
 GUESS_ORDER = 4  # of the polynomial that starts Newton's method on a smaller patch
 
@@ -59,13 +58,8 @@ class Expansion:
         return sum(self.equations.elements.work(space) + self._work(space) for space in spaces)
 
     def _work(self, space: Space) -> float:
-        return (self._solve_work + 4 * COEFFICIENT_WORK * self.equations.size) * space.size
-
-    @property
-    def _solve_work(self) -> float:
-        sparse = SOLVE_WORK * self.center.factors.lu.nnz
-        has_inverse = "inverse" in vars(self.center.factors)
-        return min(sparse, 2 * FLOP * self.equations.size**2) if has_inverse else sparse
+        own = 4 * COEFFICIENT_WORK * self.equations.size * space.size
+        return self.center.factors.work(space.size) + own
 
     def raise_order(self, order: int, budget: Budget) -> None:
         """Raise the order to this one."""
@@ -76,17 +70,17 @@ class Expansion:
         self, y: np.ndarray, space: Space, budget: Budget, is_final: bool = False
     ) -> np.ndarray:
         """One step, after which y has the order of `space`. What is not finite stays as it is."""
-        equations, factors = self.equations, self.center.factors
+        equations = self.equations
         budget.require(self._work(space))
-        x = self._variables(y, space)
-        phi = equations.elements.evaluate(x.mapped(equations.C), budget, is_final=is_final).models
-        residual = equations.h.nonlinear.middle @ phi.coefficients
+        x = self._variables(y, space if is_final or space.order < 2 else self.space)
+        phi = equations.elements.evaluate(x.mapped(equations.C), budget, False, is_final, space)
+        residual, known = equations.h.nonlinear.middle @ phi.models.coefficients, x.space.size
         del phi
-        residual += equations.h.linear.middle @ x.coefficients
-        is_dense = self._solve_work < SOLVE_WORK * factors.lu.nnz
-        step = factors.inverse @ residual if is_dense else factors.solve(residual)
+        residual[:, :known] += equations.h.linear.middle @ x.coefficients
+        step = self.center.factors.solve(np.negative(residual, out=residual))
         step[~np.isfinite(step)] = 0.0
-        return np.subtract(x.coefficients[-equations.size :], step, out=step)
+        step[:, :known] += x.coefficients[-equations.size :]
+        return step
 
     def _variables(self, y: np.ndarray, space: Space) -> TaylorModel:
         """x, with the states y, which may be of a lower order."""

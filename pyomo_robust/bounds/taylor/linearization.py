@@ -1,50 +1,18 @@
 """Solve the states at one point, and factorise their Jacobian there. Nothing here is rigorous."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.taylor.equations import Equations
+from pyomo_robust.bounds.taylor.factors import Factors
 
 MAX_ITERATIONS = 16
 MAX_HALVINGS = 6
 STEP_TOLERANCE = 1e-10  # relative to each state
 RESIDUAL_TOLERANCE = 1e-13  # relative to the terms of each equation
-DENSE_FILL = 0.02  # with fuller factors than this, LAPACK inverts faster than SuperLU
-
-
-class Factors:
-    """The LU factors of a sparse matrix. Raises `RuntimeError` if it is singular."""
-
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        counts, largest = np.diff(matrix.indptr), np.zeros(matrix.shape[0])
-        np.maximum.at(largest, np.arange(len(counts)).repeat(counts), np.abs(matrix.data))
-        if not (np.isfinite(largest) & (largest > 0)).all():
-            raise RuntimeError("singular")
-        self.scale = 1 / largest
-        indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-        entries = matrix.data * self.scale.repeat(counts)
-        self.scaled = sparse.csr_array((entries, *indices), shape=matrix.shape).tocsc()
-        self.lu = splu(self.scaled)
-
-    def solve(self, sides: np.ndarray) -> np.ndarray:
-        """The solution for a vector, or for each column of a matrix."""
-        return self.lu.solve((sides.T * self.scale).T)
-
-    @cached_property
-    def inverse(self) -> np.ndarray:
-        """An X such that X J is close to the identity."""
-        size = len(self.scale)
-        if self.lu.nnz > DENSE_FILL * size**2:
-            try:
-                return np.linalg.inv(self.scaled.toarray().T).T * self.scale
-            except np.linalg.LinAlgError:
-                return np.full((size, size), np.nan)
-        return self.lu.solve(np.eye(size), "T").T * self.scale
 
 
 @dataclass(frozen=True, eq=False)
