@@ -13,6 +13,8 @@ LAYERS = """
     sets modeling formulation families lower search counterpart transforms scbp solver
     analysis plots examples plugins __init__
 """.split()
+# The same within scbp/, after the files that all of these share.
+STAGES = ["propose", "accept", "finish", "history", "loop"]
 # These only keep the import paths of version 0.1.0 alive. Nothing in the package imports them.
 OLD_PATHS = {"analysis.report", "modeling.robustify", "scbp.plugin"}
 
@@ -42,6 +44,17 @@ def modules():
 
 def test_every_package_has_a_place():
     assert {name.partition(".")[0] for name in modules()} == set(LAYERS)
+
+
+def test_the_iteration_proposes_then_accepts_then_finishes():
+    def stage(name):
+        part = name.split(".")[1]
+        return STAGES.index(part) if part in STAGES else -1
+
+    inside = {name: path for name, path in modules().items() if name.startswith("scbp.")}
+    pairs = [(m, name) for m, path in inside.items() for name in imported(path)]
+    pairs = [(m, name) for m, name in pairs if name.startswith("scbp.")]
+    assert pairs and not [(m, name) for m, name in pairs if stage(name) > stage(m)]
 
 
 def test_imports_go_one_way():

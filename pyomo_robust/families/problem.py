@@ -63,6 +63,9 @@ class Problem:
     def families(self) -> list[Family]:
         return [*map(self._family, self._parts), *self._chord_families()]
 
+    def within_bounds(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x, self.lower, self.upper)
+
     def with_states(self, values: np.ndarray) -> np.ndarray:
         """The value vector with all states solved, from those in it."""
         return self.states.solved(values)

@@ -43,9 +43,10 @@ class Realization:
             where = family.levels.users_params(family.level, values, params)
             raise Undefined(family.rows[0], where, error, in_states=True) from None
 
-    def middle(self, domain: Domain, piece: int = 0) -> "Realization":
+    def middle(self, domain: Domain, piece: int = 0, x: np.ndarray | None = None) -> "Realization":
         """The realization well inside a domain, or at one of its single points."""
-        return self.moved(self.x, domain.params(np.array([piece]), domain.middle()[1])[0])
+        params = domain.params(np.array([piece]), domain.middle()[1])[0]
+        return self.moved(self.x if x is None else x, params)
 
     def inputs(self, params: np.ndarray) -> np.ndarray:
         """Rows of the system's inputs, for rows of parameter values."""

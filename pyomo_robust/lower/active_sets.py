@@ -11,6 +11,8 @@ from pyomo_robust.numerics.triplets import Triplets
 MOST_CORRECTIONS = 8
 REPEATED = 1e-15  # keeps the system regular where constraints repeat one another
 MOST_MULTIPLIER = 1e8  # beyond, the guessed constraints contradict one another
+ROUNDING, LEAST_SLOPE = 1e-14, 1e-12  # in a QP whose largest entry is 1
+FAR, TOLERANCE = 1e3, 1e-11  # for the interior-point method: a limit that never holds; its accuracy
 
 
 @dataclass
@@ -43,7 +45,7 @@ class DenseQPs:
             pull = self.g - np.einsum("kij,kj->ki", self.A, dt) - at.combined(multipliers)
             beyond = 1.0 * (dt > at.high + TOUCHING) - (dt < at.low - TOUCHING)
             violated = at.B + np.einsum("kmi,ki->km", at.B_t, dt) > TOUCHING
-            leaves = side * pull < -1e-14
+            leaves = side * pull < -ROUNDING
             wrong = (violated | (multipliers < 0) | (multipliers > MOST_MULTIPLIER)).any(axis=1)
             solved = ~(wrong | leaves.any(axis=1) | beyond.any(axis=1))
             if solved.all():
@@ -73,7 +75,7 @@ class DenseQPs:
         """All cases as one program. Its solution gives a better guess, and stands if that fails."""
         at, (count, n), m = self.boundary, self.g.shape, self.boundary.B.shape[1]
         size = count * n
-        unit = np.abs(self.g).max(axis=1, keepdims=True) + 1e-12
+        unit = np.abs(self.g).max(axis=1, keepdims=True) + LEAST_SLOPE
         normals = Triplets.block_diagonal(at.B_t)
         ends = Triplets.diagonal(np.ones(size))
         blocks = [(0, 0, ends), (size, 0, ends.scaled(-1.0)), (2 * size, 0, normals)]
@@ -82,9 +84,9 @@ class DenseQPs:
             Triplets.block_diagonal(self.A / unit[:, :, None]),
             -(self.g / unit).ravel(),
             Triplets.placed(blocks, (len(limits), size)),
-            np.minimum(limits, 1e3),
+            np.minimum(limits, FAR),
             Cones(nonnegative=len(limits)),
-            tolerance=1e-11,
+            tolerance=TOLERANCE,
         )
         if not found.usable:  # no step is a safe step, and the search still checks the point
             return np.zeros(self.g.shape), np.zeros(at.B.shape)

@@ -13,7 +13,8 @@ ARMIJO = 0.01
 SHORTEST = 1e-12  # share of a step; a case that cannot rise even so is at a kink
 FAR_SHARE = 0.3  # of its distance below the level, a case may be off its top
 PROBES = np.array([1.0, -1.0, 0.2, -0.2, 0.02, -0.02, 0.0])  # lengths to try away from a saddle
-FEW_LEFT = 0.1  # share of a large batch, from which the cases that still climb go on alone
+FEW_LEFT, SMALL = 0.1, 100  # of a batch beyond this size: so few cases that climb go on alone
+SHORTER, LONGER = (0.1, 0.5), 8  # factors for the next length: after a failure, and a success
 
 
 def ascend(cases: Cases, tolerance: np.ndarray, level: np.ndarray) -> Cases:
@@ -38,7 +39,7 @@ def ascend(cases: Cases, tolerance: np.ndarray, level: np.ndarray) -> Cases:
         probes = ~climbs & (convexity * PROBES[probe] ** 2 > enough)
         if not (busy := climbs | probes).any():
             break
-        if busy.sum() <= FEW_LEFT * (len(cases) - 100):
+        if busy.sum() <= FEW_LEFT * (len(cases) - SMALL):
             few = ascend(cases.select(np.flatnonzero(busy)), tolerance[busy], level[busy])
             index = np.where(busy, len(cases) + np.cumsum(busy) - 1, np.arange(len(cases)))
             cases, is_top = cases.select(index, few), is_top | busy
@@ -54,8 +55,9 @@ def ascend(cases: Cases, tolerance: np.ndarray, level: np.ndarray) -> Cases:
             mixed = (rises != busy).any()
             cases = replace(cases, at=cases.at.mixed(trial.at, rises)) if mixed else trial  # type: ignore[arg-type]
         # After a failure, the next length is the top of the parabola through both ends.
-        shorter = np.fmin(np.fmax(gain * length / (2 * gain * length - rise), 0.1), 0.5)
-        longer = np.where(probes, 1.0, np.minimum(8 * length, 1.0))
+        shorter = gain * length / (2 * gain * length - rise)
+        shorter = np.fmin(np.fmax(shorter, SHORTER[0]), SHORTER[1])
+        longer = np.where(probes, 1.0, np.minimum(LONGER * length, 1.0))
         length = np.where(rises, longer, np.where(climbs, shorter * length, length))
         probe = np.where(rises, 0, probe + probes)
     return cases.as_cuts(cases.moves & (~is_top | cases.domain.is_wide))

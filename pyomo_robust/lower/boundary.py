@@ -9,6 +9,8 @@ from pyomo_robust.geometry.region import Region
 from pyomo_robust.numerics.triplets import Triplets
 
 TOUCHING = 1e-9  # a constraint this near its limit is active
+NEARLY_TOUCHING = 1e-7  # the same in a region that is not simple, whose projection is less exact
+NNLS_STEPS = 30  # for each constraint
 
 
 class Boundary(NamedTuple):
@@ -76,9 +78,9 @@ def _of_any_region(
 
     B, B_t = map(np.array, zip(*(geometry.constraints(region, each) for each in t)))
     multipliers, sizes, bends = np.zeros(B.shape), np.abs(H_t).max(axis=1), []
-    touched = B >= -100 * TOUCHING  # a projection onto such a region is less exact
+    touched = B >= -NEARLY_TOUCHING
     for k in np.flatnonzero(moves & touched.any(axis=1) & (sizes > 0)).tolist():
-        fitted = nnls(B_t[k, touched[k]].T, H_t[k] / sizes[k], maxiter=30 * B.shape[1])[0]
+        fitted = nnls(B_t[k, touched[k]].T, H_t[k] / sizes[k], maxiter=NNLS_STEPS * B.shape[1])[0]
         multipliers[k, touched[k]] = sizes[k] * fitted
         if region.is_curved:
             bend = Triplets.of(geometry.curvature(region, t[k], multipliers[k]))

@@ -16,7 +16,7 @@ from pyomo_robust.lower.qp import LowerQP, LowerStep, lower_qp
 from pyomo_robust.numerics.triplets import Triplets, runs, sums
 
 ROUNDING = 16 * float(np.finfo(float).eps)
-HAIR = 1e-12  # how far from an infinite slope the derivatives are taken
+HAIR, INWARD = 1e-12, 1e-10  # how far from an infinite slope the derivatives are taken
 
 Evaluated = Explicit | Implicit
 
@@ -62,7 +62,7 @@ class Cases:
         at = self.at
         if not (steep := _steep(at)).any():
             return at
-        t = at.t + 100 * HAIR * (self.domain.region.inside - at.t)
+        t = at.t + INWARD * (self.domain.region.inside - at.t)
         for sign in (0, 1, -1):
             t = self.domain.projected(t + sign * HAIR)
             x = at.x + sign * HAIR * np.maximum(np.abs(at.x), 1)

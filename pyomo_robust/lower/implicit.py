@@ -11,6 +11,7 @@ from pyomo_robust.families.realization import Realization
 from pyomo_robust.numerics.triplets import Triplets, sums
 
 AFFORDABLE = 3e7  # operations, for the Hessians of all the cases that sit at a vertex
+SECOND_ORDER = 100  # evaluations, that the second derivatives of a system cost
 
 
 class Implicit:
@@ -97,7 +98,7 @@ class Implicit:
         """
         system, R, n, dim = self.family.system, self.domain.R, len(self.x), self.t.shape[1]
         each = len(system.inputs) ** 2 * (len(system.state_slots) + len(system.inputs))
-        is_costly = thrifty and wanted.sum() * (each + 100 * system.work) > AFFORDABLE
+        is_costly = thrifty and wanted.sum() * (each + SECOND_ORDER * system.work) > AFFORDABLE
         if is_costly and not self.domain.given.is_curved:
             at_bound = (np.abs(self.t) == 1) | (self.gradient[1] == 0)
             wanted = wanted & ~(at_bound.all(axis=1) & self.t.any(axis=1))

@@ -16,9 +16,11 @@ from pyomo_robust.lower.boundary import Boundary, boundary_at
 from pyomo_robust.numerics.triplets import Triplets, sums
 
 MOST_DENSE_WORK = 3e9  # operations for the eigenvalues of a batch; beyond, A is kept diagonal
+SMALL_BLOCK = 100  # coordinates; below, the cost of a block goes with its entries
 SADDLE = 1e-7  # convexity, next to the size of H, from which a point is no maximiser
 LEAST_CURVATURE = 1e-10  # next to the size of H
 FLAT_SHARE = 1e-6  # of the slope that is left, as the curvature on a polytope
+CONSTANT = 1e-30  # the curvature of an H that does not vary at all
 
 
 class LowerStep(NamedTuple):
@@ -123,7 +125,7 @@ def lower_qp(
     uphill, convexity = np.zeros(t.shape), -along.min(axis=1)
     uphill[np.arange(count), along.argmin(axis=1)] = 1.0
     basis = np.zeros((0, dim, dim))
-    if len(full) * dim**2 * max(dim, 100) > MOST_DENSE_WORK:
+    if len(full) * dim**2 * max(dim, SMALL_BLOCK) > MOST_DENSE_WORK:
         curvatures, full = curvatures + coupled, full[:0]
     if len(full):
         blocks = A.diagonal_blocks(full, dim)
@@ -133,7 +135,7 @@ def lower_qp(
     # A linearised ball is unbounded, so there the floor must keep Δt about as short as its radius.
     left = np.sqrt((((H_t - at.combined(at.multipliers)) * (at.side == 0)) ** 2).sum(axis=1))
     floor = left * (1.0 if region.is_curved else FLAT_SHARE) + LEAST_CURVATURE * (size + coupling)
-    curvatures = np.maximum(curvatures, np.where(floor > 0, floor, 1e-30)[:, None])
+    curvatures = np.maximum(curvatures, np.where(floor > 0, floor, CONSTANT)[:, None])
     return LowerQP(region, moves, H_t, at, curvatures, full, basis, uphill, convexity)
 
 

@@ -11,7 +11,7 @@ from pyomo_robust.numerics.triplets import sums
 
 # Distances in unit coordinates.
 SAME, CLOSE, NEAR = 1e-12, 1e-7, 0.5
-SAME_TOP = 1e-2
+SAME_TOP, TOP_SHARE = 1e-2, 0.1  # between two tops, at most; and as a share of the cases' distance
 
 
 def merged(batches: Iterable[Cases]) -> list[Cases]:
@@ -43,7 +43,7 @@ def _without_twins(first: Cases, *others: Cases) -> Cases:
         miss = np.abs(tops[kept] - tops[case])[:, :dim].max(axis=1, initial=0.0)
         twins = (apart <= SAME) | np.where(
             moves[kept] & moves[case] & (apart < NEAR),
-            miss <= np.clip(0.1 * apart, CLOSE, SAME_TOP),
+            miss <= np.clip(TOP_SHARE * apart, CLOSE, SAME_TOP),
             (apart <= CLOSE) & (H[kept] >= H[case]),
         )
         keeper[case[twins]] = kept[twins]

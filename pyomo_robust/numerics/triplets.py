@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 DENSE_ENTRIES = 10_000  # up to here, dense products are the faster
+TINY = 1e-300  # stands in for a divisor of 0
 _NO_INDEX, _NO_DATA = np.zeros(0, dtype=int), np.zeros(0)
 
 
@@ -146,6 +147,14 @@ class Triplets:
         """Only the entries in this mask."""
         return Triplets(self.rows[keep], self.columns[keep], self.data[keep], self.shape)
 
+    def above(self, noise: np.ndarray, scale: np.ndarray) -> "Triplets":
+        """Only the entries that exceed their row's noise, once times their column's scale."""
+        return self.where(np.abs(self.data) * scale[self.columns] > noise[self.rows])
+
+    def gathered(self, owner: np.ndarray, count: int) -> "Triplets":
+        """The matrix of this many rows, in which each row is added to that of its owner."""
+        return Triplets(owner[self.rows], self.columns, self.data, (count, self.shape[1]))
+
     def take(self, index: np.ndarray) -> "Triplets":
         """These rows (all different), in this order."""
         rows = positions(index, self.shape[0])[self.rows]
@@ -165,6 +174,10 @@ class Triplets:
     def largest(self) -> np.ndarray:
         """The largest absolute entry of each row."""
         return maxima(self.rows, np.abs(self.data), self.shape[0])
+
+    def least(self) -> np.ndarray:
+        """The least of each row's entries; infinity for a row without any."""
+        return -maxima(self.rows, -self.data, self.shape[0], -np.inf)
 
     def on_diagonal(self) -> np.ndarray:
         return sums(self.rows, self.data * (self.rows == self.columns), self.shape[0])

@@ -9,8 +9,8 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_robust.names import ByName, Name, Shelf, mapping
+from pyomo_robust.scbp.accept.line_search import Move
 from pyomo_robust.scbp.iterate import Iterate
-from pyomo_robust.scbp.line_search import Move
 
 Points = list[tuple[Any, Any, Any]]  # a component, its set's parameters, and their values
 

@@ -16,6 +16,9 @@ from pyomo_robust.lower.cases import Cases, cases_at, of_family, realizations_of
 from pyomo_robust.lower.twins import merged
 from pyomo_robust.numerics.triplets import Triplets
 
+# A slope this small next to its row's terms is rounding error, with states and without.
+INERT_WITH_STATES, INERT = 1e-13, 1e-16
+
 # How far below its top each case may stay.
 Accuracy = Callable[[Cases], np.ndarray]
 
@@ -25,7 +28,7 @@ class Iterate:
     """The arrays here have one entry for each case, batch after batch.
 
     Attributes:
-        realizations: For each family, a point of its set at x, with solved states.
+        anchors: For each family, a point of its set at x, with solved states.
         margins: How far inside its limit each row is kept. All iterates of a solve share it.
         undefined: A point where a row has no value, if one was met.
     """
@@ -33,7 +36,7 @@ class Iterate:
     problem: Problem
     x: np.ndarray
     batches: list[Cases]
-    realizations: dict[Family, Realization]
+    anchors: dict[Family, Realization]
     margins: np.ndarray
     undefined: Undefined | None = None
 
@@ -102,7 +105,7 @@ class Iterate:
 
     @cached_property
     def is_cheap(self) -> bool:
-        return all(family.is_cheap for family in self.realizations)
+        return all(family.is_cheap for family in self.anchors)
 
     @property
     def spending(self) -> Spending:
@@ -117,6 +120,12 @@ class Iterate:
     @cached_property
     def _least_levels(self) -> np.ndarray:
         return np.append(np.zeros(len(self.margins)), -np.inf if self.is_objective.any() else 0.0)
+
+    def hessian(self, weights: np.ndarray) -> Triplets:
+        """Σ weight L_xx."""
+        pairs = zip(self.batches, self.split(weights))
+        blocks = [(0, 0, cases.smooth.hessian(own)) for cases, own in pairs if own.any()]
+        return Triplets.placed(blocks, (len(self.x),) * 2).summed()
 
     def note_multipliers(self, chi: np.ndarray) -> None:
         for cases, own in zip(self.batches, self.split(chi)):
@@ -155,23 +164,16 @@ class Iterate:
         steps = zip(self.batches, dts or [None] * len(self.batches))
         moved = (cases.moved(x, dt, strict=True).checked(derivatives=False) for cases, dt in steps)
         batches = [self.settled(cases, accuracy) for cases in moved]
-        realizations = {}
-        for family, realization in self.realizations.items():
-            own, first = realizations_of(of_family(batches, family)), family.domains[0]
-            realizations[family] = (
-                own[0] if own else realization.moved(x, first.params(*first.middle())[0])
-            )
-            check_defined(realizations[family])
-        return Iterate(self.problem, x, batches, realizations, self.margins)
+        anchors = {}
+        for family, anchor in self.anchors.items():
+            own = realizations_of(of_family(batches, family))
+            anchors[family] = own[0] if own else anchor.middle(family.domains[0], x=x)
+            check_defined(anchors[family])
+        return Iterate(self.problem, x, batches, anchors, self.margins)
 
 
-def check_defined(realization: Realization) -> None:
-    """Raise `Undefined` if a row has no value at a realization, though it may have no case."""
-    if not np.isfinite(realization.point.F).all():
-        local, domain = (
-            np.isfinite(realization.point.F).argmin(keepdims=True),
-            realization.family.domains[0],
-        )
-        cases_at(realization, domain, local, *domain.middle(), strict=True).checked(
-            derivatives=False
-        )
+def check_defined(anchor: Realization) -> None:
+    """Raise `Undefined` if a row has no value at an anchor, though it may have no case."""
+    if not (is_defined := np.isfinite(anchor.point.F)).all():
+        local, domain = is_defined.argmin(keepdims=True), anchor.family.domains[0]
+        cases_at(anchor, domain, local, *domain.middle(), strict=True).checked(derivatives=False)

@@ -1,19 +1,20 @@
 """Sequential convex bilevel programming (Houska & Diehl, Math. Program. 2012).
 
 Equation numbers in this package are the paper's, and docs/method.md defines the symbols. The lower
-QP is in `lower/qp.py`, the dual QCQP in `subproblem.py`, the KKT test in `optimality.py`, the merit
-function in `merit.py`, and the search of the whole sets in `search/verification.py`.
+QP is in `lower/qp.py`, the dual QCQP in `propose/subproblem.py`, the merit function in
+`propose/merit.py`, the KKT test in `accept/optimality.py`, and the search of the whole sets in
+`search/verification.py`.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_robust.scbp.control import Control
-from pyomo_robust.scbp.ending import Ending, Solution
+from pyomo_robust.scbp.accept.control import Control
+from pyomo_robust.scbp.accept.line_search import Move
+from pyomo_robust.scbp.finish.ending import Ending, Solution
 from pyomo_robust.scbp.history import Iteration, record
 from pyomo_robust.scbp.iterate import Iterate
-from pyomo_robust.scbp.line_search import Move
 from pyomo_robust.scbp.settings import Settings
 from pyomo_robust.status import Clock
 

@@ -5,13 +5,16 @@ import numpy as np
 from pyomo_robust.families.problem import Problem
 from pyomo_robust.lower.cases import Cases
 from pyomo_robust.numerics.triplets import Triplets, maxima, sums
-from pyomo_robust.scbp.hessian import weighted_hessian
-from pyomo_robust.scbp.iterate import Iterate
-from pyomo_robust.scbp.terms import INERT_WITH_STATES
+from pyomo_robust.scbp.iterate import INERT_WITH_STATES, Iterate
 
 LEEWAY = 100  # a decision keeps its size unless every row says that it is off by this factor
 STICKY = 30  # a row keeps its scale until it is off by this factor, so that its price stays put
 FEW_TERMS = 10  # in a longer sum, a decision is measured against this many terms
+ENLARGED, SHRUNK = 0.3, 3.0  # row sizes, by which a resized decision then changes a row
+# Shares of the objective's size, and of its change over a step, that count as its least size.
+UNIT_SHARE, CHANGE_SHARE = 1e-2, 1e-4
+VALUE_SHARE, TERMS_SHARE = 1e-3, 1e-9  # of a row's value and of its terms, in its scale
+NO_CONSTANT = 1e-6  # of its terms: a row with less of a constant is homogeneous
 
 
 class Scales:
@@ -31,7 +34,7 @@ class Scales:
 
     @property
     def unit(self) -> float:
-        return 1e-2 * min(self._largest or 1.0, 1.0)
+        return UNIT_SHARE * min(self._largest or 1.0, 1.0)
 
     @property
     def span(self) -> np.ndarray:
@@ -54,12 +57,12 @@ class Scales:
         if tied.any():
             change = self.slope + (np.abs(K.on_diagonal()) * self.x**2).max(initial=0)
             self._highest = max(self._highest, sizes[tied].max())
-            self._largest = max(self._largest, self._highest, 1e-4 * change)
+            self._largest = max(self._largest, self._highest, CHANGE_SHARE * change)
         self.measure_rows(iterate, slopes)
 
     def measure_rows(self, iterate: Iterate, slopes: Triplets | None = None) -> None:
         sizes = (slopes or _slopes(iterate)).scaled(1.0, self.x).largest()
-        sizes += 1e-3 * np.abs(iterate.H) + 1e-9 * iterate.magnitude
+        sizes += VALUE_SHARE * np.abs(iterate.H) + TERMS_SHARE * iterate.magnitude
         sizes = maxima(iterate.rows, sizes, len(self._rows))
         off = (sizes > 0) & ((sizes > STICKY * self._rows) | (sizes < self._rows / STICKY))
         self._rows[off] = self.rows[off] = sizes[off]
@@ -75,11 +78,11 @@ class Scales:
         size, counted = np.maximum(np.abs(iterate.x), typical), ~(self.restoring & tied)
         noise = INERT_WITH_STATES * iterate.magnitude * iterate.has_states
         noise[~counted] = np.inf
-        slopes = slopes.where(slopes.data * size[slopes.columns] > noise[slopes.rows])
+        slopes = slopes.above(noise, size)
         per_size = counted / self._row_sizes(iterate, slopes, sizes)
         rates = slopes.scaled(per_size)
         fastest, by_objective = rates.T.largest(), rates.scaled(1.0 * tied).T.largest()
-        slowest = -maxima(rates.columns, -rates.data, len(size), -np.inf)
+        slowest = rates.T.least()
         reach = fastest * size
         if ((reach > 0) & (LEEWAY * reach < 1) | (reach > LEEWAY)).any():
             # A small slope may just be the bottom of a valley.
@@ -87,22 +90,21 @@ class Scales:
             by_objective += next(bends)
             fastest = np.maximum(fastest, by_objective) + next(bends)
             large = (reach > 0) & (LEEWAY * fastest * size < 1)
-            typical[large] = 0.3 / fastest[large]
+            typical[large] = ENLARGED / fastest[large]
             # Above 1, the objective alone may say that a size is too large.
             typical = np.clip(LEEWAY / by_objective, 1.0, typical)
-            by_rows = -maxima(
-                rates.columns, -np.where(tied[rates.rows], np.inf, rates.data), len(size), -np.inf
-            )
+            by_rows = rates.where(~tied[rates.rows]).T.least()
             slowest = np.minimum(by_rows, np.where(by_objective > 0, by_objective, np.inf))
-        return np.where(np.isfinite(slowest) & (slowest * typical > LEEWAY), 3 / slowest, typical)
+        is_large = np.isfinite(slowest) & (slowest * typical > LEEWAY)
+        return np.where(is_large, SHRUNK / slowest, typical)
 
     def _row_sizes(self, iterate: Iterate, slopes: Triplets, sizes: np.ndarray) -> np.ndarray:
         """The size of a few terms of each case, even where all of them happen to vanish."""
         x, tied, count = iterate.x, iterate.is_objective, len(sizes)
         sizes = np.maximum(np.maximum(sizes, slopes @ np.abs(x)), self._highest * tied)
-        homogeneous = np.abs(iterate.H - iterate.L_x @ x) <= 1e-6 * sizes
+        homogeneous = np.abs(iterate.H - iterate.L_x @ x) <= NO_CONSTANT * sizes
         terms = slopes.scaled(1.0, np.maximum(np.abs(x), np.minimum(self.width, 1.0)))
-        least = -maxima(terms.rows, -terms.data, count, -np.inf)
+        least = terms.least()
         lifted = homogeneous & np.isfinite(least) & ~(tied & (sizes > 0))
         sizes = sizes / np.maximum(sums(slopes.rows, slopes.data > 0, count) / FEW_TERMS, 1.0)
         sizes = np.where(lifted, np.maximum(sizes, least), sizes)
@@ -116,13 +118,11 @@ def _slopes(iterate: Iterate) -> Triplets:
         L_x = abs(cases.gradient[0])
         if not cases.moves.any():
             return L_x
-        L_tx = cases.curvature[0]
-        return L_x + Triplets(
-            L_tx.rows // cases.t.shape[1], L_tx.columns, abs(L_tx.data), L_x.shape
-        )
+        owner = np.arange(len(cases)).repeat(cases.t.shape[1])
+        return L_x + abs(cases.curvature[0]).gathered(owner, len(cases))
 
     return Triplets.stacked(list(map(of_batch, iterate.batches)), len(iterate.x)).summed()
 
 
 def _bend(iterate: Iterate, weights: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.abs(weighted_hessian(iterate, weights).on_diagonal()))
+    return np.sqrt(np.abs(iterate.hessian(weights).on_diagonal()))

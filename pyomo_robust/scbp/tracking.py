@@ -14,8 +14,10 @@ from pyomo_robust.lower.cases import Cases, highest, of_family, realizations_of
 from pyomo_robust.lower.linear import Nearest
 from pyomo_robust.numerics.triplets import maxima
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
-from pyomo_robust.scbp.step import Step
+from pyomo_robust.search.explorer import Explorer
 from pyomo_robust.search.scan import QUICK, Scan
+
+NOISE = 1e-13  # of a value; a sample must beat it by more
 
 
 def started(iterate: Iterate, batches: Iterable[Cases], accuracy: Accuracy) -> list[Cases]:
@@ -27,7 +29,7 @@ def started(iterate: Iterate, batches: Iterable[Cases], accuracy: Accuracy) -> l
 def widened(iterate: Iterate, accuracy: Accuracy) -> Iterate:
     """Add a case wherever a quick sample of a set beats the old ones, which stay first."""
     new, undefined = [], None
-    for family, realization in iterate.realizations.items():
+    for family, anchor in iterate.anchors.items():
         own = of_family(iterate.batches, family)
         tops = [cases.H + (accuracy(cases) + cases.excess) * cases.moves for cases in own]
         known = np.full(len(family.rows), -np.inf)
@@ -38,33 +40,28 @@ def widened(iterate: Iterate, accuracy: Accuracy) -> Iterate:
             if cases.domain.dim and (family.is_cheap or cases.domain.is_wide):
                 cuts = cases.where(cases.is_cut & (top >= known[cases.local]))
                 new += started(iterate, (each.freed() for each in cuts), accuracy)
-        if (
-            family.is_cheap
-            and not family.has_chords.all()
-            and not (family.is_nominal and not realization.point.system.states)
-        ):
-            scan = Scan(realization, QUICK, iterate.problem.seed)
+        can_differ = family.system.states or not family.is_nominal
+        if family.is_cheap and can_differ and not family.has_chords.all():
+            scan = Scan(anchor, QUICK, iterate.problem.seed)
             undefined, best = undefined or scan.undefined(), scan.H.max(axis=0)
             known = np.where(np.isinf(known), -iterate.margins[family.rows], known)
-            beaten = np.flatnonzero((best > known + 1e-13 * np.abs(known)) & ~family.has_chords)
+            beaten = np.flatnonzero((best > known + NOISE * np.abs(known)) & ~family.has_chords)
             if family.system.states and not family.is_nominal:
                 beaten = beaten[np.argsort(-best[beaten])][: family.spending.new_points]
             new += started(iterate, scan.cases(beaten, scan.H[:, beaten].argmax(axis=0)), accuracy)
-    return (
-        replace(iterate, batches=iterate.batches + new, undefined=undefined)
-        if new or undefined
-        else iterate
-    )
+    if not (new or undefined):
+        return iterate
+    return replace(iterate, batches=iterate.batches + new, undefined=undefined)
 
 
 def threatened(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Cases]:
     """Cases for the rows without one that the step would violate, by their linearisation."""
     new = []
-    for family in (family for family in iterate.realizations if family.system.states):
+    for family in (family for family in iterate.anchors if family.system.states):
         own = of_family(iterate.batches, family)
         if not len(untracked := np.flatnonzero(np.isinf(highest(own, family)))):
             continue
-        known = list(dict.fromkeys([iterate.realizations[family], *realizations_of(own)]))
+        known = list(dict.fromkeys([iterate.anchors[family], *realizations_of(own)]))
         models, fewest = Nearest(known, untracked), family.spending.new_points
         worst, F = (each[untracked] for each in models.after(dx))
         excess = worst + iterate.margins[family.rows[untracked]]
@@ -80,15 +77,12 @@ def threatened(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Cas
     return new
 
 
-def false_alarms(step: Step, tracked: np.ndarray) -> np.ndarray:
-    """A mask of the new cases that came out inactive, yet would each cost the step a dear solve.
-
-    `tracked` has the rows that had a case before the step threatened others.
-    """
-    terms, iterate = step.data.terms, step.data.terms.iterate
-    is_dear = iterate.each(lambda cases: not cases.family.is_cheap)
-    is_dear &= terms.by_case(step.lower.dt != 0) > 0
-    return is_dear & (step.chi == 0) & (step.values < 0) & ~np.isin(iterate.rows, tracked)
+def with_found(iterate: Iterate, search: Explorer, wanted: np.ndarray) -> Iterate:
+    """The iterate with a search's cases, for the rows in a mask and those that it had."""
+    wanted = wanted | np.isfinite(highest(iterate.batches, search.family))
+    found = [own for cases in search.cases for own in cases.where(wanted[cases.local])]
+    others = [cases for cases in iterate.batches if cases.family is not search.family]
+    return replace(iterate, batches=others + found).differentiated()
 
 
 def pruned(iterate: Iterate) -> Iterate:

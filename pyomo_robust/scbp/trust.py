@@ -6,6 +6,12 @@ LEAST_RADIUS, MOST_RADIUS = 1e-12, 100.0
 # The decrease of the merit function, as a share of the promised one.
 POOR, FAIR, GOOD = 0.2, 0.7, 0.9
 AT_EDGE = 0.9  # a step this long was stopped by the radius
+CUT_SHORT = 0.99  # and one this long has surely been
+SLOW, STEADY, FAST = 1.2, 2.0, 5.0  # growth after a fair step, a good one, and several good ones
+# After a refusal the radius is this multiple of the step taken, or else that of the refused one
+# over a divisor: for a shortened step, and for a corrected one.
+BEYOND_TAKEN, SHORTENED, CORRECTED = 1.5, 30, 3
+ROOM = 1e3  # times a short step, or at least its inverse
 
 
 @dataclass
@@ -32,12 +38,12 @@ class TrustRegion:
         radius, self.taken = self.radius, self.radius * length * share
         self.good_steps = self.good_steps + 1 if share == 1 and ratio > GOOD and not refused else 0
         if refused and share < 1:
-            self.set(max(1.5 * self.taken, radius * refused / 30))
+            self.set(max(BEYOND_TAKEN * self.taken, radius * refused / SHORTENED))
         elif refused:
-            self.set(max(self.taken, radius * refused / 3))
+            self.set(max(self.taken, radius * refused / CORRECTED))
         elif ratio < POOR:
             self.set(self.taken / 2)
         elif length > AT_EDGE:
-            self.set(radius * (1.2 if ratio < FAIR else 5 if self.good_steps > 1 else 2))
+            self.set(radius * (SLOW if ratio < FAIR else FAST if self.good_steps > 1 else STEADY))
         else:  # a radius far above the steps costs the subproblem its precision
-            self.set(min(radius, max(1e3 * self.taken, 1e-3)))
+            self.set(min(radius, max(ROOM * self.taken, 1 / ROOM)))

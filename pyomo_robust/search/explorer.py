@@ -16,6 +16,10 @@ from pyomo_robust.search.starts import Starts
 
 POINTS_PER_PARAMETER, MOST_POINTS = 128, 1024  # where a curved row has no proof
 SAFETY = 3  # times the largest bend that a sample shows, a row may bend elsewhere
+SPARE = 0.1  # of its linear rise on top of that; and of its tolerance, which raises no doubt
+NEAR = 0.5  # of its range: a row this near its limit, or a peak this near the top, is looked at
+ROUNDING, HIGHER, CLEARLY = 1e-13, 1e-12, 1e-9  # of a row's size: differences that count
+COSTLY_ACCURACY = 1e-8  # the loosest, at the top of a row with many states
 MOST_REALIZATIONS = 300  # at which one search solves the states for rows without a case
 AT_ONCE = 8  # such realizations, before it looks whether a limit is exceeded
 MOST_ROWS = 8  # that get the further starts
@@ -51,10 +55,10 @@ class Explorer:
         estimate = self.linear.worst
         if not self.family.is_affine:
             self._take_scan(Scan(self.center, FULL, self.problem.seed, pool))
-            estimate = estimate + SAFETY * self.bends + 0.1 * (estimate - self.center.point.F)
+            estimate = estimate + SAFETY * self.bends + SPARE * (estimate - self.center.point.F)
         # With states, only a row that might be violated is climbed for.
         doubt = np.where(self.is_objective, np.inf, np.nan_to_num(estimate, nan=np.inf))
-        doubt = doubt - (0.0 if self.limits is None else 0.1 * self.limits * ~self.is_objective)
+        doubt = doubt - (0.0 if self.limits is None else SPARE * self.limits * ~self.is_objective)
         wanted = np.isinf(self.highest) & ((doubt > 0) | (not self.family.system.states))
         order = np.flatnonzero(wanted)[np.argsort(-doubt[wanted], kind="stable")]
         most = AT_ONCE if self.is_costly and self.limits is not None else MOST_REALIZATIONS
@@ -82,7 +86,7 @@ class Explorer:
         glancing = self.is_costly and bool(self.scan and self.scan.agrees_with_a_glance())
         effort = THOROUGH._replace(fewest=fewest)
         self._take_scan(Scan(self.center, effort, self.problem.seed, pool, glancing))
-        near = self.is_objective | (self._known() > -0.5 * self.spans)
+        near = self.is_objective | (self._known() > -NEAR * self.spans)
         self._climb_peaks(rows & (near | np.isfinite(self.highest)), self.spending.unproved_peaks)
         curved = np.flatnonzero(rows & near & self._is_curved() & np.isfinite(self.highest))
         for local in curved[np.argsort(-(self.highest / self.spans)[curved])][:MOST_ROWS].tolist():
@@ -125,9 +129,9 @@ class Explorer:
         if self.family.is_affine and not len(self.center.x):
             return cases.as_cuts()  # their start is exact
         fully = self.is_objective | self._completed | self.family.is_cheap
-        tolerance = 1e-13 * cases.magnitude
+        tolerance = ROUNDING * cases.magnitude
         if self.is_costly:  # a last digit is not worth another solve of the states
-            tolerance += np.minimum(1e-9 * cases.smooth.size, 1e-8)
+            tolerance += np.minimum(CLEARLY * cases.smooth.size, COSTLY_ACCURACY)
         return ascend(cases, tolerance, np.where(fully[cases.local], -np.inf, 0.0))
 
     def _take_scan(self, scan: Scan) -> None:
@@ -142,7 +146,7 @@ class Explorer:
     def _is_curved(self) -> np.ndarray:
         """A mask of the rows that may have a second top. A costly one is trusted with its λ̄."""
         curved = (self.bends > self.spending.curved * self.spans) & (
-            self.spans > 1e-12 * self.center.sizes
+            self.spans > HIGHER * self.center.sizes
         )
         if self.is_costly:
             curved &= self.family.lambda_bars(self.center.point.values) == 0
@@ -153,10 +157,10 @@ class Explorer:
         if not (scan := self.scan):
             return
         top = self.highest
-        local = np.flatnonzero(rows & (scan.H.max(axis=0) > top + 1e-12 * self.spans))
+        local = np.flatnonzero(rows & (scan.H.max(axis=0) > top + HIGHER * self.spans))
         points = scan.H[:, local].argmax(axis=0)
         if most and len(curved := np.flatnonzero(rows & self._is_curved())):
-            floor = (np.maximum(top, scan.H.max(axis=0)) - 0.5 * self.spans)[curved]
+            floor = (np.maximum(top, scan.H.max(axis=0)) - NEAR * self.spans)[curved]
             more = scan.peaks(curved, floor, self.cases, most)
             keep = slice(2 * most if self.is_costly else MOST_CLIMBS)
             local, points = np.append(local, more[0][keep]), np.append(points, more[1][keep])
@@ -175,7 +179,7 @@ class Explorer:
         cases, k = self.worst(local)[0]
         if cases.domain.dim > 1:
             starts, best = Starts(self.center, cases.domain, local, glancing), cases.H[k]
-            climb(starts, starts.by_coordinates(cases.t[k], best + 1e-9 * cases.magnitude[k]))
+            climb(starts, starts.by_coordinates(cases.t[k], best + CLEARLY * cases.magnitude[k]))
 
     def worst(self, *local: int) -> list[tuple[Cases, int]]:
         """Some rows' cases as they stand, the worst first, each as a batch and a place in it."""

@@ -9,7 +9,7 @@ from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.families.problem import Problem
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.parallel import Pool
-from pyomo_robust.scbp.ending import Solution
+from pyomo_robust.scbp.finish.ending import Solution
 from pyomo_robust.search.verification import verify_all
 from pyomo_robust.solver.finite.program import scales_for
 from pyomo_robust.solver.options import Options

@@ -18,7 +18,7 @@ from pyomo_robust.modeling.marks import Marks
 from pyomo_robust.modeling.stages import Adjustable
 from pyomo_robust.modeling.values import assign
 from pyomo_robust.names import ByName
-from pyomo_robust.scbp.ending import Solution
+from pyomo_robust.scbp.finish.ending import Solution
 from pyomo_robust.solver.stored import Rules, StoredLoader
 
 

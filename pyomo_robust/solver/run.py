@@ -14,7 +14,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.families.problem import Problem
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.scbp.ending import Solution
+from pyomo_robust.scbp.finish.ending import Solution
 from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.scbp.loop import scbp
 from pyomo_robust.solver.first.iterate import start

@@ -18,7 +18,7 @@ from pyomo_robust.families.realization import Realization
 from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.lower.implicit import Implicit
 from pyomo_robust.numerics.context import numerics
-from pyomo_robust.scbp.branches import on_one_branch
+from pyomo_robust.scbp.finish.branches import on_one_branch
 from pyomo_robust.solver.first.iterate import start
 
 

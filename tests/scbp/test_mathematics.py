@@ -16,12 +16,12 @@ from pyomo_robust.lower.cases import cases_at
 from pyomo_robust.numerics.context import numerics
 from pyomo_robust.numerics.lu import Factorizer, StagedLU
 from pyomo_robust.numerics.triplets import Triplets
-from pyomo_robust.scbp.control import Control
+from pyomo_robust.scbp.accept.control import Control
 from pyomo_robust.scbp.iterate import Iterate
-from pyomo_robust.scbp.merit import Merit
-from pyomo_robust.scbp.qcqp import QCQPSolver
-from pyomo_robust.scbp.step import solved
-from pyomo_robust.scbp.terms import Terms
+from pyomo_robust.scbp.propose.merit import Merit
+from pyomo_robust.scbp.propose.qcqp import QCQPSolver
+from pyomo_robust.scbp.propose.step import solved
+from pyomo_robust.scbp.propose.terms import Terms
 from pyomo_robust.solver.options import Options, declare
 
 SEEDS = range(6)

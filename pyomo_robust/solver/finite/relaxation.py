@@ -18,7 +18,7 @@ from pyomo_robust.evaluation.walker import number_of
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.geometry.region import Piece, Region
 from pyomo_robust.modeling.values import assign, keeping_values
-from pyomo_robust.scbp.ending import Solution
+from pyomo_robust.scbp.finish.ending import Solution
 from pyomo_robust.solver.finite.program import FiniteProgram
 from pyomo_robust.solver.report import RobustResults
 from pyomo_robust.solver.run import variable_slots

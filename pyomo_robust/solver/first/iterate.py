@@ -45,7 +45,7 @@ def start(problem: Problem) -> Start:
         lower, upper = problem.states.bounds if made_up else (-np.inf, np.inf)
         states = values[problem.state_slots]
         sensible = ((states >= lower - 1e-6) & (states <= upper + 1e-6)).all()
-        if sensible and not any(map(_is_steep, iterate.realizations.values())):
+        if sensible and not any(map(_is_steep, iterate.anchors.values())):
             return _defined_nearby(iterate, values) if iterate.undefined else (iterate, values)
         fallback, spare = fallback or (iterate, values), spare - 1
         if not spare:
@@ -133,7 +133,7 @@ def _defined_nearby(iterate: Iterate, values: np.ndarray) -> Start:
     assert undefined
     realization = next(
         realization
-        for family, realization in iterate.realizations.items()
+        for family, realization in iterate.anchors.items()
         if undefined.row in family.rows
     )
     domain, local = (
@@ -146,7 +146,7 @@ def _defined_nearby(iterate: Iterate, values: np.ndarray) -> Start:
     for length in ESCAPES if way.any() else ():
         time_left()
         moved, step = values.copy(), length * size * way / np.abs(way).max()
-        moved[problem.x_slots] = np.clip(x + step, problem.lower, problem.upper)
+        moved[problem.x_slots] = problem.within_bounds(x + step)
         with suppress(EvaluationError):
             if not (other := _begin(problem, moved))[0].undefined:
                 return other

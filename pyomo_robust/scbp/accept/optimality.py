@@ -6,16 +6,21 @@ import numpy as np
 
 from pyomo_robust.families.problem import Problem
 from pyomo_robust.lower.cases import ROUNDING, Cases
+from pyomo_robust.numerics.triplets import TINY
 from pyomo_robust.scbp.iterate import Iterate
-from pyomo_robust.scbp.merit import Merit
+from pyomo_robust.scbp.propose.merit import Merit
+from pyomo_robust.scbp.propose.step import Step, fitted_multipliers
 from pyomo_robust.scbp.scales import Scales
 from pyomo_robust.scbp.settings import Settings
-from pyomo_robust.scbp.step import Step, fitted_multipliers
 from pyomo_robust.search.verification import row_tolerance
 
 LOWER_SHARE = 0.02  # of an error that the test allows, the lower level may take this much
 NEGLIGIBLE_STEP = 1e-5  # a Δt whose square is nothing may count as taken
 FAST = 0.01  # an error that has fallen by this factor needs another step, not other multipliers
+FEASIBLE = 0.1  # of its tolerance, a row may take while the iteration goes on
+MOST_NOISE = 1e-8  # of a row's change over a step
+BLUR = 8 * ROUNDING  # of x, which moves the gradient by that times K
+MOST_PULL, LEAST_PULL = 1e3, 0.1  # times the objective's slope: what a gradient is measured against
 
 
 class Optimality:
@@ -35,10 +40,10 @@ class Optimality:
         scales, tol = self.scales, self.options.tol
         size = min(scales.objective(self.objective), scales.slope + scales.unit)
         in_row = np.where(self.problem.is_objective[cases.rows], np.inf, scales.rows[cases.rows])
-        wanted = tol * np.minimum(size / np.maximum(cases.chi, 1e-300), in_row)
+        wanted = tol * np.minimum(size / np.maximum(cases.chi, TINY), in_row)
         return LOWER_SHARE * np.minimum(wanted, self.tolerance(cases))
 
-    def violated(self, iterate: Iterate, share: float = 0.1) -> np.ndarray:
+    def violated(self, iterate: Iterate, share: float = FEASIBLE) -> np.ndarray:
         """A mask of the cases above this share of their tolerance, by more than rounding error."""
         margins = np.maximum(iterate.margins[iterate.rows], 0.0) / 2
         noise = np.where(margins > 0, margins, ROUNDING * iterate.magnitude)
@@ -61,10 +66,7 @@ class Optimality:
         # Where the solution is degenerate, the steps stop paying before their multipliers settle.
         if Merit(step).decrease(step) > tol * self.scales.objective(iterate.objective):
             return error
-        if (
-            _violations(iterate)
-            > tol * self.scales.rows[iterate.rows] + ROUNDING * iterate.magnitude
-        ).any():
+        if self._infeasibility(iterate) > tol:
             return error
         near = (step.chi != 0) | self.is_active(iterate, tol, iterate.objective)
         fitted, chi = self.fitted_error(step, near)
@@ -77,7 +79,7 @@ class Optimality:
         terms, tied = step.data.terms, step.data.terms.iterate.is_objective
         still = terms.rest._replace(dt=np.zeros(len(terms.owner)))
         chi = fitted_multipliers(step.data, 0 * step.d, still.dt, np.zeros(terms.count), mask)
-        if tied.any() and chi[tied].sum() < 0.5:
+        if tied.any() and not round(chi[tied].sum()):
             return np.inf, chi
         return self._error(replace(step, chi=chi, lower=still)), chi
 
@@ -91,26 +93,27 @@ class Optimality:
         terms, iterate = data.terms, data.terms.iterate
         x, noise, L_x = iterate.x, ROUNDING * iterate.magnitude, abs(terms.L_x)
         size = scales.objective(iterate.objective)
-        infeasibility = ((_violations(iterate) - noise) / scales.rows[iterate.rows]).max(
-            initial=0.0
-        )
 
         # Next to a fold or a pole the magnitude is huge, and must not excuse a real gap.
-        noise = np.minimum(noise, 1e-8 * (L_x @ scales.x) + ROUNDING * np.abs(iterate.H))
+        noise = np.minimum(noise, MOST_NOISE * (L_x @ scales.x) + ROUNDING * np.abs(iterate.H))
         level = np.where(iterate.is_objective, iterate.H - iterate.objective, iterate.values)
         gap = np.abs(chi) @ np.maximum(np.abs(level) + iterate.excess - noise, 0.0)
 
         is_taken = terms.by_case(np.abs(step.lower.dt) > NEGLIGIBLE_STEP) == 0
         gradient = terms.gradients(step.lower.dt * is_taken[terms.owner]).T @ chi
-        blur = 8 * ROUNDING * data.size * (abs(data.K) @ np.abs(x / data.unit)) / data.unit
+        blur = BLUR * data.size * (abs(data.K) @ np.abs(x / data.unit)) / data.unit
         residual, slope = np.maximum(np.abs(gradient) - blur, 0.0), scales.slope + scales.unit
         # Large multipliers of constraints that oppose each other must not hide a gradient.
-        pulls = np.minimum(L_x.T @ np.abs(chi), 1e3 * slope / scales.x)
-        relative = residual / (pulls + 0.1 * min(size, slope) / scales.span)
+        pulls = np.minimum(L_x.T @ np.abs(chi), MOST_PULL * slope / scales.x)
+        relative = residual / (pulls + LEAST_PULL * min(size, slope) / scales.span)
         # Next to a bound, what counts is the gain from going all the way to it.
         room = np.where(gradient > 0, x - self.problem.lower, self.problem.upper - x)
         stationarity = np.fmin(relative, residual * room / min(size, slope)).max(initial=0.0)
-        return float(max(stationarity, gap / size, infeasibility))
+        return float(max(stationarity, gap / size, self._infeasibility(iterate)))
+
+    def _infeasibility(self, iterate: Iterate) -> float:
+        beyond = _violations(iterate) - ROUNDING * iterate.magnitude
+        return float((beyond / self.scales.rows[iterate.rows]).max(initial=0.0))
 
 
 def _violations(iterate: Iterate) -> np.ndarray:

@@ -7,21 +7,26 @@ import numpy as np
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.families.problem import Problem
 from pyomo_robust.lower.cases import Cases
+from pyomo_robust.scbp.accept.line_search import LineSearch, Move
+from pyomo_robust.scbp.accept.optimality import Optimality
+from pyomo_robust.scbp.accept.progress import Progress
 from pyomo_robust.scbp.iterate import Iterate
-from pyomo_robust.scbp.line_search import LineSearch, Move
-from pyomo_robust.scbp.merit import Merit
-from pyomo_robust.scbp.optimality import Optimality
-from pyomo_robust.scbp.progress import Progress
-from pyomo_robust.scbp.proposal import Proposer
+from pyomo_robust.scbp.propose.merit import Merit
+from pyomo_robust.scbp.propose.proposal import Proposer
+from pyomo_robust.scbp.propose.step import Step
 from pyomo_robust.scbp.scales import Scales
 from pyomo_robust.scbp.settings import Settings
-from pyomo_robust.scbp.step import Step
 from pyomo_robust.scbp.tracking import pruned, widened
-from pyomo_robust.scbp.trust import AT_EDGE, TrustRegion
+from pyomo_robust.scbp.trust import AT_EDGE, CUT_SHORT, TrustRegion
 from pyomo_robust.status import Condition, Stop
 from pyomo_robust.wording import counted
 
-POLISH = 1e-8  # the trust radius for a move at the level of rounding
+# Trust radii: after a return from the search, and for a violation at the level of rounding.
+RESUMED, POLISH, ROUNDED = 0.1, 1e-8, 1e-9
+AFTER_FAILURE, AFTER_STATIONARY = 1e-3, 0.1  # of the step, as the next radius
+VAIN = 1e-7  # of the violation: a step that mends no more cannot lessen it
+GAIN = 0.1  # of the tolerance: a decrease that counts as progress
+ROUGHLY = 1e-3  # of a row's likely change, as the accuracy of a new case
 SPARE_RETURNS = 20  # from the search of the sets, beyond the limit on iterations
 # A decision has diverged beyond this size, and this multiple of every number in the model.
 DIVERGED, BEYOND_DATA, LEAST_OBJECTIVE = 1e20, 1e6, -1e60
@@ -64,8 +69,8 @@ class Control:
         """Whether the step is elastic at any price, and cannot lessen the violation."""
         if not (step.is_elastic and self.proposer.at_top_price):
             return False
-        merit, reach = Merit(step), min(self.trust.radius, 1.0) if step.length > 0.99 else 1.0
-        is_vain = merit.decrease(step) <= 1e-7 * reach * merit.violation(step.values)
+        merit, reach = Merit(step), min(self.trust.radius, 1.0) if step.length > CUT_SHORT else 1.0
+        is_vain = merit.decrease(step) <= VAIN * reach * merit.violation(step.values)
         return self.progress.is_stuck or is_vain
 
     def resume(self, outcome: Iterate | Move) -> tuple[Iterate, Move | None]:
@@ -77,8 +82,8 @@ class Control:
         iterate = outcome if isinstance(outcome, Iterate) else outcome.iterate
         # A move at the level of rounding would be lost in a subproblem of the usual size.
         violation = (iterate.levels(iterate.values)[:-1] / self.scales.rows).max(initial=0.0)
-        is_polish = 0 < violation < 1e-9 and (iterate.margins > 0).any()
-        self.trust.radius = POLISH if is_polish else max(self.trust.radius, 0.1)
+        is_polish = 0 < violation < ROUNDED and (iterate.margins > 0).any()
+        self.trust.radius = POLISH if is_polish else max(self.trust.radius, RESUMED)
         if isinstance(outcome, Iterate):
             return iterate, None
         self._count()
@@ -99,16 +104,16 @@ class Control:
             return iterate.plus(move), None
         if move is None:
             self.progress.failures += 1
-            trust.set(trust.radius * step.length * 1e-3)
+            trust.set(trust.radius * step.length * AFTER_FAILURE)
             batches = [iterate.settled(cases, finest) for cases in iterate.batches]
             return widened(replace(iterate, batches=batches, undefined=None), finest).plus(), None
         self._count()
         trust.adapt(move.step.length, move.share, move.ratio, move.refused)
         if self._is_stationary:  # only a violation is left, which long steps would renew
-            trust.set(min(trust.radius, max(trust.taken / 10, POLISH)))
+            trust.set(min(trust.radius, max(AFTER_STATIONARY * trust.taken, POLISH)))
         gain = search.merit.here - search.merit(move.iterate) - search.merit.noise
         self.progress.note_step(
-            has_gained=gain > 0.1 * self.options.tol * self.scales.objective(iterate.objective),
+            has_gained=gain > GAIN * self.options.tol * self.scales.objective(iterate.objective),
             length=trust.taken,
             is_free=move.step.length < AT_EDGE and move.share == 1,
             objective=move.iterate.objective,
@@ -120,7 +125,7 @@ class Control:
 
     def _roughly(self, cases: Cases) -> np.ndarray:
         change = abs(cases.gradient[0]) @ self.scales.x * min(self.trust.taken, 1) ** 2
-        return np.maximum(1e-3 * change, self.optimality.finest(cases))
+        return np.maximum(ROUGHLY * change, self.optimality.finest(cases))
 
     def _count(self) -> None:
         if self.iterations >= self.options.max_iter:

@@ -5,25 +5,33 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_robust.families.problem import Problem
+from pyomo_robust.numerics.convex import convexified
 from pyomo_robust.numerics.triplets import Triplets, maxima
-from pyomo_robust.scbp.hessian import BFGS, Exact, convexified
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
-from pyomo_robust.scbp.merit import Merit
-from pyomo_robust.scbp.newton import refined
-from pyomo_robust.scbp.qcqp import QCQPSolver, Unsolved
+from pyomo_robust.scbp.propose.hessian import BFGS, Exact
+from pyomo_robust.scbp.propose.merit import Merit
+from pyomo_robust.scbp.propose.newton import refined
+from pyomo_robust.scbp.propose.qcqp import QCQPSolver, Unsolved
+from pyomo_robust.scbp.propose.step import BLURRED, Step, above_limit, solved
+from pyomo_robust.scbp.propose.subproblem import Data
+from pyomo_robust.scbp.propose.terms import Terms
 from pyomo_robust.scbp.scales import Scales
 from pyomo_robust.scbp.settings import Settings
-from pyomo_robust.scbp.step import BLURRED, Step, above_limit, solved
-from pyomo_robust.scbp.subproblem import Data
-from pyomo_robust.scbp.terms import Terms
-from pyomo_robust.scbp.tracking import false_alarms, threatened
-from pyomo_robust.scbp.trust import TrustRegion
+from pyomo_robust.scbp.tracking import threatened
+from pyomo_robust.scbp.trust import CUT_SHORT, TrustRegion
 
 # The price of a violation, as a multiple of the objective's slope: at first, its rise, and at most.
 FIRST_PRICE, PRICE_RISE, TOP_PRICE = 30.0, 100.0, 1e10
+HIGH, EXCESSIVE = 10, 1e3  # times what is needed: a price that falls, and one that falls at once
 MOST_ACTIVATIONS, MOST_REPAIRS, MOST_RETRIES = 50, 3, 4  # subproblems, for each purpose
 FEW_COORDINATES = 200  # of t; beyond, the QCQP holds them all at first
 DIAMETER, FAR_OUT = 2.0, 4.0  # of a unit ball; and a Δt for which V is far too large
+FLAT = 1e-3  # of the push from a step: a curvature in t that counts as none
+NOTABLE = 0.1  # of the decrease, or of the violation
+# The objective's size in the subproblem: how far curvature may exceed the slope, its least share
+# of the objective's unit, and its multiple of that where the model has no objective.
+MOST_BEND, LEAST_SIZE, NO_OBJECTIVE = 1e4, 1e-6, 1e3
+RETRY = 30  # divides the radius after a failure, which scales the subproblem differently
 
 
 class Proposer:
@@ -64,7 +72,7 @@ class Proposer:
                 break
             iterate = iterate.plus(new)
             self.scales.measure_rows(iterate)
-        if turn and (spare := false_alarms(step, tracked)).any():
+        if turn and (spare := _false_alarms(step, tracked)).any():
             iterate = iterate.where(~spare)
             step = self._step(iterate)
             iterate.note_multipliers(step.chi)
@@ -89,10 +97,10 @@ class Proposer:
         by_row = maxima(iterate.groups, slopes, len(scales.rows) + 1)
         # Curvature sets the objective's size only as far as it shortens the step.
         bend = convex.on_diagonal().max(initial=0.0) * radius**2
-        bend = min(bend, 1e4 * by_row[-1] + 1e-4 * bend)
-        size = by_row[-1] = max(by_row[-1], bend, 1e-6 * scales.unit * radius)
+        bend = min(bend, MOST_BEND * by_row[-1] + bend / MOST_BEND)
+        size = by_row[-1] = max(by_row[-1], bend, LEAST_SIZE * scales.unit * radius)
         if not iterate.is_objective.any():
-            size = max(size, self._slope * radius * 1e3)
+            size = max(size, self._slope * radius * NO_OBJECTIVE)
         scaled, loose = K.scaled(radius**2 / size), terms.loose(unit)
         return Data(
             terms=terms,
@@ -121,7 +129,7 @@ class Proposer:
         except Unsolved:
             if not retries:
                 raise
-        self.trust.radius /= 30  # which scales the subproblem differently
+        self.trust.radius /= RETRY
         return self._step(iterate, retries - 1)
 
     def _terms(self, iterate: Iterate) -> Terms:
@@ -130,7 +138,7 @@ class Proposer:
         if terms.is_curved.any():
             push = terms.L_tx.scaled(1.0, self.trust.expected * self.scales.x).largest()
             force = np.sqrt(terms.by_case(push**2))
-            if (flat := terms.is_curved & (terms.least_curvatures() < 1e-3 * force)).any():
+            if (flat := terms.is_curved & (terms.least_curvatures() < FLAT * force)).any():
                 return Terms(iterate, self.scales.x, force * flat)
         return terms
 
@@ -140,7 +148,7 @@ class Proposer:
             terms, dt = step.data.terms, step.lower.dt
             far = terms.is_curved & (terms.by_case(dt**2) > FAR_OUT**2)
             cost = float(step.chi @ (far * step.lower.value))
-            if not cost or cost < 0.1 * Merit(step).decrease(step):
+            if not cost or cost < NOTABLE * Merit(step).decrease(step):
                 break
             floors = far * np.sqrt(terms.by_case((terms.matrices[0] @ dt) ** 2)) / DIAMETER
             floors = floors if terms.floors is None else np.maximum(floors, terms.floors)
@@ -152,10 +160,8 @@ class Proposer:
         iterate, earlier, elastic_K = terms.iterate, self.price, self.K
         if self.was_elastic:
             # The last multipliers were prices, and say nothing about the curvature.
-            self.price, self.K = (
-                0.0,
-                self.hessian.matrix(iterate, iterate.chi * iterate.is_objective),
-            )
+            self.price = 0.0
+            self.K = self.hessian.matrix(iterate, iterate.chi * iterate.is_objective)
         self.price = max(self.price, FIRST_PRICE * self._slope)
         step = self._solve(terms)
         if step.is_elastic and self.was_elastic and earlier > self.price:
@@ -175,8 +181,8 @@ class Proposer:
         iterate = step.data.terms.iterate
         paid = np.abs(step.chi) * self.scales.rows[iterate.rows] * ~iterate.is_objective
         enough = FIRST_PRICE * max(paid.max(initial=0.0), self._slope)
-        if self.price > 10 * enough:
-            excessive, self.price = self.price > 1e3 * enough, enough
+        if self.price > HIGH * enough:
+            excessive, self.price = self.price > EXCESSIVE * enough, enough
             if excessive and not (cheaper := self._solve(step.data.terms)).is_elastic:
                 return cheaper
         return step
@@ -188,7 +194,7 @@ class Proposer:
             float(terms.iterate.levels(values)[:-1] @ (1 / self.scales.rows))
             for values in (terms.constant, step.values)
         )
-        return step.length > 0.99 and before - after > 0.1 * min(before, self.trust.radius)
+        return step.length > CUT_SHORT and before - after > NOTABLE * min(before, self.trust.radius)
 
     def _finished(self, step: Step) -> Step:
         """The step, refined by Newton's method.
@@ -209,3 +215,14 @@ class Proposer:
 
     def _solve(self, terms: Terms) -> Step:
         return solved(self.data(terms), self.subsolver)
+
+
+def _false_alarms(step: Step, tracked: np.ndarray) -> np.ndarray:
+    """A mask of the new cases that came out inactive, yet would each cost the step a dear solve.
+
+    `tracked` has the rows that had a case before the step threatened others.
+    """
+    terms, iterate = step.data.terms, step.data.terms.iterate
+    is_dear = iterate.each(lambda cases: not cases.family.is_cheap)
+    is_dear &= terms.by_case(step.lower.dt != 0) > 0
+    return is_dear & (step.chi == 0) & (step.values < 0) & ~np.isin(iterate.rows, tracked)

@@ -9,14 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.scbp.face import EXACT_SPECTRUM, FLAT, Face
-from pyomo_robust.scbp.merit import Merit
-from pyomo_robust.scbp.step import BLURRED, EXACT, Step, responses
+from pyomo_robust.scbp.propose.face import EXACT_SPECTRUM, FLAT, Face
+from pyomo_robust.scbp.propose.merit import Merit
+from pyomo_robust.scbp.propose.step import BLURRED, EXACT, Step, responses
 from pyomo_robust.status import time_left
 
 MOST_ROUNDS, MOST_SOLVES = 8, 6  # active sets and dampings to try, and Newton steps for each
 FEW_CHANGES = 10  # in the active set; if there are more, and more than before, it is given up
-NEAR_BOUND = 1e-4
+NEAR_BOUND, NOISE = 1e-4, 1e-10  # in the subproblem's scale
+SHORTENING = 3.0  # of a step that goes too far, by more damping
+CONVEX = 1.01  # times the most negative curvature, as the first damping
 TOO_FAR = 2.0  # trust radii; a shorter step is brought back by holding decisions at the edge
 FAIR_SHARE = 0.5  # of the decrease that the QCQP promises
 WORTHWHILE = 0.01  # the gain, as a share of the decrease, for which another active set is tried
@@ -35,7 +37,7 @@ def refined(step: Step) -> Step:
 
 def _search(step: Step) -> Step | None:
     data, merit = step.data, Merit(step)
-    fair = FAIR_SHARE * max(merit.decrease(step), 0.0) - merit.noise - 1e-10 * data.size
+    fair = FAIR_SHARE * max(merit.decrease(step), 0.0) - merit.noise - NOISE * data.size
     chi = step.chi * data.sizes / data.size
     active = ((chi > 0) | data.terms.iterate.is_equality) & (data.sizes > 0)
     pull = data.convex @ step.d
@@ -55,9 +57,7 @@ def _search(step: Step) -> Step | None:
         if np.abs(face.d).max() <= TOO_FAR:
             latest = _as_step(face, step)
             corrected = _corrected_sets(face, latest, active, side)
-            changes.append(
-                sum(map(np.count_nonzero, (corrected[0] != active, corrected[1] != side)))
-            )
+            changes.append(int((corrected[0] != active).sum() + (corrected[1] != side).sum()))
             is_right = not changes[-1]
             decrease = merit.decrease(latest)
             if decrease >= fair and is_right:
@@ -72,8 +72,8 @@ def _search(step: Step) -> Step | None:
                 continue
         # Along the change p, the curvature is -pullᵀp / pᵀp. More of it shortens p in proportion.
         p, latest = face.d - start, step
-        reach = min(float(np.abs(p).max()), 3.0) / 3
-        if best or reach < step.length / 6:
+        reach = min(float(np.abs(p).max()), SHORTENING) / SHORTENING
+        if best or 2 * SHORTENING * reach < step.length:
             break
         curvature = -float(first @ p) / float(p @ p)
         damping += abs(curvature) * np.abs(p).max() / reach - curvature
@@ -84,7 +84,7 @@ def _least_damping(face: Face) -> float:
     """What makes the problem convex along the active constraints, where that is quick to find."""
     if face.data.convex is face.data.K or len(face.free) > EXACT_SPECTRUM:
         return 0.0
-    return max(-1.01 * float(face.spectrum()[0].min(initial=0.0)), 0.0)
+    return max(-CONVEX * float(face.spectrum()[0].min(initial=0.0)), 0.0)
 
 
 def _converge(face: Face, damping: float, center: np.ndarray) -> np.ndarray:

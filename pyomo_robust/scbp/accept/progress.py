@@ -5,6 +5,7 @@ from math import inf
 
 MOST_FAILURES = 3  # line searches in a row
 MOST_IDLE = 5  # steps in a row without any sign of progress
+SMALLER, LEAST_STEP = 0.9, 1e-10  # than ever, to count as progress; and a step that is no noise
 
 
 @dataclass
@@ -31,8 +32,8 @@ class Progress:
 
     def note_step(self, has_gained: bool, length: float, is_free: bool, objective: float) -> None:
         """A step is free if neither the trust region nor the line search has set its length."""
-        closing = is_free and 1e-10 < length < 0.9 * self.shortest
+        closing = is_free and LEAST_STEP < length < SMALLER * self.shortest
         self.shortest = length if has_gained else min(self.shortest, length)
-        if abs(objective) < 0.9 * self.nearest_zero:
+        if abs(objective) < SMALLER * self.nearest_zero:
             closing, self.nearest_zero = True, abs(objective)
         self.failures, self.idle = 0, 0 if has_gained or closing else self.idle + 1

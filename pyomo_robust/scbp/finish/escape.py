@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.scbp.control import Control
-from pyomo_robust.scbp.face import Face
-from pyomo_robust.scbp.hessian import weighted_hessian
+from pyomo_robust.scbp.accept.control import Control
 from pyomo_robust.scbp.iterate import Iterate
-from pyomo_robust.scbp.merit import Merit
-from pyomo_robust.scbp.step import BLURRED, Step
+from pyomo_robust.scbp.propose.face import Face
+from pyomo_robust.scbp.propose.merit import Merit
+from pyomo_robust.scbp.propose.step import APART, BLURRED, EXACT, Step
 from pyomo_robust.scbp.tracking import widened
 
 # In units of the decisions' sizes: along negative curvature, and along none.
@@ -21,6 +20,7 @@ LEVEL = (1.0, 0.5, 0.25)
 MOST_DIRECTIONS = 2
 WORTHWHILE = 1e-6  # the least gain, next to the objective's size
 FLAT = 1e3  # times that gain: a curvature that counts as none
+ABOVE_NOISE = 100  # times the rounding error of the merit function, a gain must be too
 
 
 def escape(step: Step, control: Control) -> Iterate | None:
@@ -29,7 +29,7 @@ def escape(step: Step, control: Control) -> Iterate | None:
     if not (iterate.is_objective.any() or step.is_elastic):
         return None
     merit, finest = Merit(step), control.optimality.finest
-    gain = max(WORTHWHILE * scales.objective(iterate.objective), 100 * merit.noise)
+    gain = max(WORTHWHILE * scales.objective(iterate.objective), ABOVE_NOISE * merit.noise)
     gain += WORTHWHILE * merit.violation(step.values)
     face = _face(step, control)
     try:
@@ -38,16 +38,14 @@ def escape(step: Step, control: Control) -> Iterate | None:
         return None
 
     def at(d: np.ndarray) -> Iterate:
-        return iterate.advanced(
-            np.clip(iterate.x + d * scales.x, problem.lower, problem.upper), finest
-        )
+        return iterate.advanced(problem.within_bounds(iterate.x + d * scales.x), finest)
 
     for d in _ways(curvatures * face.data.size, directions, FLAT * gain, iterate.is_cheap):
         with suppress(EvaluationError):
             trial = at(d)
             if len(face.cases) and merit(trial) > merit.here - gain:
                 # Back onto the active constraints, which the straight line has left.
-                if np.abs(back := face.restoring(solve, trial.values)).max() > 1e-9:
+                if np.abs(back := face.restoring(solve, trial.values)).max() > EXACT:
                     trial = at(d + back)
             if merit(trial) < merit.here - gain:
                 trial = widened(trial, finest)
@@ -61,13 +59,13 @@ def _face(step: Step, control: Control) -> Face:
     data, scales, problem = step.data, control.scales, control.problem
     iterate, radius = data.terms.iterate, control.trust.radius
     chi = step.chi * data.sizes / data.size
-    held = (iterate.is_equality | (chi > 0.1 * BLURRED)) & (data.sizes > 0)
+    held = (iterate.is_equality | (chi > APART)) & (data.sizes > 0)
     held &= iterate.is_objective | (np.abs(step.values) <= BLURRED * data.sizes)
     pull = data.terms.L_x.T @ step.chi * scales.x
     room = np.where(pull > 0, iterate.x - problem.lower, problem.upper - iterate.x) / scales.x
-    pinned = (room < BLURRED) & (np.abs(pull) > 0.1 * BLURRED * (scales.slope + scales.unit))
+    pinned = (room < BLURRED) & (np.abs(pull) > APART * (scales.slope + scales.unit))
     size = data.size / radius
-    K = weighted_hessian(iterate, step.chi).scaled(scales.x / size, scales.x)
+    K = iterate.hessian(step.chi).scaled(scales.x / size, scales.x)
     data = replace(data, K=K, unit=scales.x, size=size, sizes=data.sizes / radius)
     return Face(data, 0 * step.d, step.lower, chi, held, ~pinned & (problem.lower < problem.upper))
 

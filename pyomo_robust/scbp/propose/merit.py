@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_robust.numerics.triplets import sums
 from pyomo_robust.scbp.iterate import Iterate
-from pyomo_robust.scbp.step import Step
+from pyomo_robust.scbp.propose.step import Step
 
 # A row's least weight, as a share of its price: if it is active, and if it is not.
 ACTIVE_SHARE, INACTIVE_SHARE = 1e-3, 0.1

@@ -1,16 +1,14 @@
 """What the cases contribute to the subproblem: H + L_x Δx + V(Δx) each, as in (44)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_robust.lower.qp import LowerQP, LowerStep
 from pyomo_robust.numerics.triplets import Triplets, maxima, sums
-from pyomo_robust.scbp.iterate import Iterate
+from pyomo_robust.scbp.iterate import INERT, INERT_WITH_STATES, Iterate
 
-# A slope this small next to its row's terms is rounding error, with states and without.
-INERT_WITH_STATES, INERT = 1e-13, 1e-16
 REACH = 4  # a coordinate may leave its bound if a step can change its multiplier by a quarter
 
 
@@ -25,17 +23,15 @@ class Terms:
     ) -> None:
         self.iterate, self.count, n = iterate, len(iterate.rows), len(iterate.x)
         inert = np.where(iterate.has_states, INERT_WITH_STATES, INERT)
-        noise, L_x = inert * iterate.magnitude, iterate.L_x
-        self.L_x = L_x.where(np.abs(L_x.data) * scale[L_x.columns] > noise[L_x.rows])
+        noise = inert * iterate.magnitude
+        self.L_x = iterate.L_x.above(noise, scale)
         self.constant, self.floors = iterate.values, floors
 
         self.qps: dict[int, LowerQP] = {}  # by batch
         self._cases: dict[int, np.ndarray] = {}
         rests, couplings = [], []
-        for k, (cases, own) in enumerate(
-            zip(iterate.batches, iterate.split(np.arange(self.count)))
-        ):
-            if cases.moves.any():
+        for k, own in enumerate(iterate.split(np.arange(self.count))):
+            if (cases := iterate.batches[k]).moves.any():
                 stiff = floors is not None and floors[own].any()
                 qp = self.qps[k] = cases.qp.stiffened(floors[own]) if stiff else cases.qp  # type: ignore[index]
                 self._cases[k] = own
@@ -47,9 +43,7 @@ class Terms:
         self.low = self._flat(lambda qp: qp.boundary.low)
         self.high = self._flat(lambda qp: qp.boundary.high)
         L_tx = Triplets.stacked(couplings, n)
-        self.L_tx = L_tx.where(
-            np.abs(L_tx.data) * scale[L_tx.columns] > noise[self.owner[L_tx.rows]]
-        )
+        self.L_tx = L_tx.above(noise[self.owner], scale)
         # How firmly each coordinate is held at its bound.
         self.hold = np.where(self.rest.dt == 0, np.abs(self.rest.pull), 0.0)
 
@@ -107,9 +101,7 @@ class Terms:
         """The models' gradients in x, for a given Δt."""
         moved = self.L_tx.scaled(dt)
         moved = moved.where(moved.data != 0)
-        return self.L_x + Triplets(
-            self.owner[moved.rows], moved.columns, moved.data, self.L_x.shape
-        )
+        return self.L_x + moved.gathered(self.owner, self.count)
 
     def is_inside(self, dt: np.ndarray, tolerance: float) -> np.ndarray:
         """For each case, whether its Δt is in its linearised set."""
@@ -137,7 +129,7 @@ class Terms:
         return steps
 
     def _flat(self, part: Callable[[LowerQP], np.ndarray]) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(part(qp).ravel() for qp in self.qps.values())])
+        return _flattened(map(part, self.qps.values()))
 
     def _owners(self, part: Callable[[LowerQP], np.ndarray]) -> np.ndarray:
         owners = (self._cases[k].repeat(part(qp).shape[1]) for k, qp in self.qps.items())
@@ -147,7 +139,9 @@ class Terms:
         value = np.zeros(self.count)
         for own, step in zip(self._cases.values(), steps):
             value[own] = step.value
-        flat = (
-            np.concatenate([np.zeros(0), *(step[k].ravel() for step in steps)]) for k in range(3)
-        )
-        return LowerStep(*flat, value)  # type: ignore[call-arg]
+        parts = zip(*(step[:-1] for step in steps)) if steps else [(), (), ()]
+        return LowerStep(*map(_flattened, parts), value)  # type: ignore[call-arg]
+
+
+def _flattened(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([each.ravel() for each in arrays] or [np.zeros(0)])

@@ -14,7 +14,8 @@ from pyomo_robust.lower.cases import Cases
 from pyomo_robust.lower.implicit import Implicit
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
 
-AGREEMENT = 1e-5
+# Two states agree to this share of their size and of a floor: a share of the largest, or a number.
+AGREEMENT, FLOOR_SHARE, FLOOR = 1e-5, 1e-2, 1e-12
 
 
 def nominal_values(iterate: Iterate, earlier: np.ndarray) -> np.ndarray:
@@ -23,14 +24,12 @@ def nominal_values(iterate: Iterate, earlier: np.ndarray) -> np.ndarray:
     values[problem.x_slots] = iterate.x
     known, sources = np.zeros(0, dtype=int), 0
     # The nominal rows' own states come first.
-    for realization in sorted(
-        iterate.realizations.values(), key=lambda realization: not realization.family.is_nominal
-    ):
-        family, new = realization.family, np.setdiff1d(realization.family.system.state_slots, known)
+    for family in sorted(iterate.anchors, key=lambda family: not family.is_nominal):
+        anchor, new = iterate.anchors[family], np.setdiff1d(family.system.state_slots, known)
         if len(new) and family.level and family.level.motion is None:
-            params, own = realization.params.copy(), len(family.domains[0].given.center)
+            params, own = anchor.params.copy(), len(family.domains[0].given.center)
             params[:own] = values[family.params[:own]]
-            values[new] = realization.moved(iterate.x, params).point.values[new]
+            values[new] = anchor.moved(iterate.x, params).point.values[new]
             known, sources = np.append(known, new), sources + 1
     values = problem.states.completed(values, known, earlier)
     return problem.with_states(values) if sources > 1 else values
@@ -41,14 +40,12 @@ def on_one_branch(
 ) -> tuple[Iterate, bool]:
     """The iterate with every case reached from the nominal states, and whether one has changed."""
     problem = iterate.problem
-    realizations = {
-        family: problem.anchor(family, nominal) if family.system.states else realization
-        for family, realization in iterate.realizations.items()
-    }
-    batches = [_continued(cases, realizations[cases.family]) for cases in iterate.batches]
+    anchors = {f: problem.anchor(f, nominal) for f in iterate.anchors if f.system.states}
+    anchors = iterate.anchors | anchors
+    batches = [_continued(cases, anchors[cases.family]) for cases in iterate.batches]
     changed = [new is not old for new, old in zip(batches, iterate.batches)]
     batches = [iterate.settled(new, accuracy) if c else new for new, c in zip(batches, changed)]
-    return replace(iterate, batches=batches, realizations=realizations), any(changed)
+    return replace(iterate, batches=batches, anchors=anchors), any(changed)
 
 
 def _continued(cases: Cases, anchor: Realization) -> Cases:
@@ -59,8 +56,8 @@ def _continued(cases: Cases, anchor: Realization) -> Cases:
         if cases.family.is_cheap or not anchor.point.foresees(realization.point.values):
             reached = anchor.moved(anchor.x, realization.params)
             these, those = realization.point.values[slots], reached.point.values[slots]
-            size = np.abs(these) + 1e-2 * min(np.abs(these).max(), 1.0)
-            if (np.abs(these - those) > AGREEMENT * size + 1e-12).any():
+            size = np.abs(these) + FLOOR_SHARE * min(np.abs(these).max(), 1.0)
+            if (np.abs(these - those) > AGREEMENT * size + FLOOR).any():
                 again[realization] = reached
     if not again:
         return cases

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_robust.lower.qp import LowerStep
-from pyomo_robust.numerics.conic import Cones, solve_conic
-from pyomo_robust.numerics.triplets import Triplets, sums
-from pyomo_robust.scbp.qcqp import QCQPSolver, SolvedQCQP
-from pyomo_robust.scbp.subproblem import Data, Subproblem
+from pyomo_robust.numerics.fit import least_push
+from pyomo_robust.numerics.triplets import TINY, sums
+from pyomo_robust.scbp.propose.qcqp import QCQPSolver, SolvedQCQP
+from pyomo_robust.scbp.propose.subproblem import Data, Subproblem
 
 # In the subproblem's scale: what a subsolver resolves well, and what it leaves in doubt.
 EXACT, BLURRED = 1e-9, 1e-6
+APART, TIGHT = 0.1 * BLURRED, 10 * BLURRED  # two points that differ; a limit that may be active
+OTHER_STEP = 1e-3  # from this distance on, an offered Δt is not just a less exact one
+FULL_PRICE = 0.999  # the share of its price at which a multiplier means a violation
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +49,9 @@ def solved(data: Data, subsolver: QCQPSolver) -> Step:
     """The QCQP's step. Each lower QP is solved again for Δx: the QCQP leaves inactive ones open."""
     subproblem, iterate = Subproblem(data), data.terms.iterate
     optimum = subsolver.solve(subproblem.program)
-    d = optimum.x[subproblem.d]
-    d = np.where(
-        d - data.lower < EXACT, data.lower, np.where(data.upper - d < EXACT, data.upper, d)
-    )
+    d = np.minimum(np.maximum(optimum.x[subproblem.d], data.lower), data.upper)
+    for bound in (data.upper, data.lower):
+        d = np.where(np.abs(d - bound) < EXACT, bound, d)
     duals = subproblem.multipliers(optimum)
     values, lower = responses(data, d, None if duals is None else duals[1])
 
@@ -59,7 +61,7 @@ def solved(data: Data, subsolver: QCQPSolver) -> Step:
     penalties = data.penalties[iterate.rows]
     if duals is None:
         chi = np.where(violated, penalties * np.sign(values), 0.0)
-        chi = fitted_multipliers(data, d, lower.dt, chi, ~violated & (room < 10 * BLURRED))
+        chi = fitted_multipliers(data, d, lower.dt, chi, ~violated & (room < TIGHT))
     else:
         chi = duals[0]
     # An interior-point method leaves both a multiplier and its slack above 0; the less one is 0.
@@ -70,7 +72,7 @@ def solved(data: Data, subsolver: QCQPSolver) -> Step:
             chi[np.where(tied, values, -np.inf).argmax()] = 1.0
         chi[tied] /= chi[tied].sum()
     totals = sums(iterate.rows, np.abs(chi), len(data.penalties))[iterate.rows]
-    is_elastic = bool(((totals >= 0.999 * penalties) & ~tied).any())
+    is_elastic = bool(((totals >= FULL_PRICE * penalties) & ~tied).any())
     curvature = data.size * float(d @ (data.convex @ d)) / 2
     return Step(data, optimum, d, lower, chi, values, curvature, is_elastic)
 
@@ -85,11 +87,12 @@ def responses(
     """
     terms, dx = data.terms, d * data.unit
     values, lower = terms.at(dx)
-    if offered is not None and (differs := np.abs(offered - lower.dt) > 1e-7).any():
+    if offered is not None and (differs := np.abs(offered - lower.dt) > APART).any():
         offered = np.where(np.isfinite(offered), offered, 0.0)
         dt = np.where((terms.by_case(differs) > 0)[terms.owner], offered, lower.dt)
         is_good = terms.along(dx, dt) >= values - BLURRED * data.sizes
-        is_good &= terms.is_inside(dt, BLURRED) & (terms.by_case(np.abs(dt - lower.dt) > 1e-3) > 0)
+        is_good &= terms.is_inside(dt, BLURRED)
+        is_good &= terms.by_case(np.abs(dt - lower.dt) > OTHER_STEP) > 0
         dt = np.where(is_good[terms.owner], np.clip(dt, terms.low, terms.high), lower.dt)
         lower = lower._replace(dt=dt)
     return values + data.shifts, lower
@@ -99,7 +102,7 @@ def above_limit(data: Data, values: np.ndarray) -> np.ndarray:
     """How far each case is above its limit, or above the objective's worst case, in its scale."""
     tied = data.terms.iterate.is_objective
     level = np.where(tied, values[tied].max(initial=-np.inf), 0.0)
-    return (values - level) / np.where(data.sizes > 0, data.sizes, 1e-300)
+    return (values - level) / np.where(data.sizes > 0, data.sizes, TINY)
 
 
 def fitted_multipliers(
@@ -112,27 +115,8 @@ def fitted_multipliers(
     gradients = data.terms.gradients(dt).scaled(1.0, data.unit)
     residual = data.convex @ d + gradients.T @ chi / data.size
     G = gradients.take(active).scaled(1 / data.sizes[active]).T
-    # The linear program: least Σ r, with |G χ + residual| ≤ r. A bound excuses one sign.
-    n, m, tie = len(d), len(active), iterate.is_objective[active]
-    up, down = np.flatnonzero(d > data.lower + 1e-7), np.flatnonzero(d < data.upper - 1e-7)
-    minus = Triplets.diagonal(-np.ones(m + n))
-    pushes = (
-        Triplets.placed(
-            [(0, 0, G.scaled(s)), (0, m, minus.part(*[m + np.arange(n)] * 2))], (n, m + n)
-        )
-        for s in (1.0, -1.0)
-    )
-    blocks = [
-        Triplets.of(np.append(tie, np.zeros(n))[None]),
-        *(block.take(rows) for block, rows in zip(pushes, (up, down))),
-        minus.take(np.flatnonzero(np.append(~iterate.is_equality[active], np.ones(n)))),
-    ]
-    A = Triplets.stacked(blocks, m + n)
-    sides = np.concatenate(
-        [[tie.any()], -residual[up], residual[down], np.zeros(blocks[-1].shape[0])]
-    )
-    cost = np.append(EXACT * ~iterate.is_equality[active], np.ones(n))
-    found = solve_conic(None, cost, A, sides, Cones(1, len(sides) - 1), tolerance=1e-12)
-    if found.usable:
-        chi[active] = found.x[:m] * data.size / data.sizes[active]
+    can_move = d > data.lower + APART, d < data.upper - APART
+    kinds = iterate.is_equality[active], iterate.is_objective[active]
+    if (fitted := least_push(G, residual, *can_move, *kinds)) is not None:
+        chi[active] = fitted * data.size / data.sizes[active]
     return chi

@@ -10,23 +10,20 @@ One sparse matrix has them for both levels, so no worst case is ever eliminated 
 Everything is scaled as the QCQP is. The objective's cases share a level, which is a last unknown.
 """
 
-from collections.abc import Callable
+from itertools import accumulate
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from pyomo_robust.lower.qp import LowerStep
-from pyomo_robust.numerics.triplets import Triplets, maxima, sums
-from pyomo_robust.scbp.step import BLURRED
-from pyomo_robust.scbp.subproblem import Data
+from pyomo_robust.numerics.saddle import Solve, solver
+from pyomo_robust.numerics.triplets import TINY, Triplets, maxima, sums
+from pyomo_robust.scbp.propose.step import BLURRED
+from pyomo_robust.scbp.propose.subproblem import Data
 
 FLAT = 1e-11  # curvature that keeps a direction of no consequence at rest
 SLACK = 1e-11  # the same for the multipliers of constraints that repeat one another
-SMALL, DENSE_SHARE = 150, 0.05  # a matrix of this size, or this full, is factorised as a dense one
 EXACT_SPECTRUM, DIRECTIONS, POWERS = 200, 6, 8  # decisions; beyond, a few directions are iterated
-
-Solve = Callable[[np.ndarray], np.ndarray]
+SHIFT, LEAST_SHIFT = 1.5, 1e-3  # times what makes K diagonally dominant; and on top of that
 
 
 class Face:
@@ -54,15 +51,12 @@ class Face:
         self.cases = np.flatnonzero(active & ~(tied & (tied.sum() == 1)))
         self.tie, self.holding = tied[self.cases], self.moving[:0]
         if len(self.moving):
-            holds = (terms.B + terms.B_t @ self.dt > -BLURRED) & (
-                abs(terms.B_t) @ (1.0 * moves) > 0
-            )
-            self.holding = np.flatnonzero(holds)
+            is_tight = terms.B + terms.B_t @ self.dt > -BLURRED
+            self.holding = np.flatnonzero(is_tight & (abs(terms.B_t) @ (1.0 * moves) > 0))
             size = np.abs(terms.H_t) + push + terms.matrices[0].largest()
-            self.lower_size = maxima(terms.owner, size, terms.count, 1e-300)
-        self.ends = np.cumsum(
-            [0, *map(len, (self.free, self.moving, self.holding, self.cases))]
-        ).tolist()
+            self.lower_size = maxima(terms.owner, size, terms.count, TINY)
+        unknowns = self.free, self.moving, self.holding, self.cases
+        self.ends = list(accumulate(map(len, unknowns), initial=0))
         self.size = self.ends[-1] + int(self.tie.any())
 
     def gradients(self) -> Triplets:
@@ -90,7 +84,7 @@ class Face:
             blocks += [(0, t, L_tx.scaled((self.chi * self.per_case)[owner]).T)]
             blocks += [(t, 0, L_tx.scaled(per)), (t, t, A.scaled(-per))]
             blocks += [(t, b, B_t.T.scaled(-1.0)), (b, t, B_t)]
-        return _solver(Triplets.placed(blocks, (self.size, self.size)))
+        return solver(Triplets.placed(blocks, (self.size, self.size)))
 
     def improve(self, solve: Solve, pull: np.ndarray) -> np.ndarray:
         """One Newton step, for this gradient of the Lagrangian. Returns the change in d."""
@@ -111,9 +105,8 @@ class Face:
         self.d[self.free] += change[:t]
         self.dt[self.moving] += change[t:b]
         if len(self.holding):
-            self.multipliers[self.holding] += (
-                change[b:c] * self.lower_size[terms.B_owner[self.holding]]
-            )
+            owner = terms.B_owner[self.holding]
+            self.multipliers[self.holding] += change[b:c] * self.lower_size[owner]
         self.chi[self.cases] += change[c:level]
         return change[:t]
 
@@ -121,7 +114,7 @@ class Face:
         """The change in d that takes the active cases from these values back to their limits."""
         residual, change, own = np.zeros(self.size), np.zeros(len(self.d)), values[self.cases]
         own[self.tie] -= own[self.tie].max(initial=-np.inf)
-        residual[self.ends[3] : self.ends[4]] = own * self.per_case[self.cases]
+        residual[slice(*self.ends[-2:])] = own * self.per_case[self.cases]
         change[self.free] = solve(-residual)[: len(self.free)]
         return change
 
@@ -132,10 +125,8 @@ class Face:
         1 / (curvature + δ) along the constraints, and 0 across them.
         """
         K, n = self.data.K.part(self.free, self.free), len(self.free)
-        shift = 1.5 * float(
-            (abs(K) @ np.ones(n) - 2 * np.maximum(K.on_diagonal(), 0)).max(initial=0)
-        )
-        shift = max(shift, 0.0) + 1e-3
+        lack = abs(K) @ np.ones(n) - 2 * np.maximum(K.on_diagonal(), 0)
+        shift = SHIFT * float(lack.max(initial=0.0)) + LEAST_SHIFT
         solve = self.factored(shift)
 
         def inverse(block: np.ndarray) -> np.ndarray:
@@ -153,20 +144,3 @@ class Face:
         directions = np.zeros((len(along), len(self.d)))
         directions[:, self.free] = (basis @ vectors[:, along]).T
         return 1 / inverses[along] - shift, directions, solve
-
-
-def _solver(matrix: Triplets) -> Solve:
-    size = matrix.shape[0]
-    if not np.isfinite(matrix.data).all():
-        raise np.linalg.LinAlgError("The matrix is not finite.")
-    if not size:
-        return np.copy
-    if size <= SMALL or len(matrix.data) > DENSE_SHARE * size**2:
-        factors, pivots, zero_pivot = lapack.dgetrf(matrix.dense())
-        if zero_pivot:
-            raise np.linalg.LinAlgError("The matrix is singular.")
-        return lambda right: lapack.dgetrs(factors, pivots, right)[0]
-    try:
-        return splu(matrix.csc(), diag_pivot_thresh=0.01).solve
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from None

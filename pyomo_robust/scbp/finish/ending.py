@@ -14,19 +14,20 @@ import numpy as np
 
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.numerics.triplets import sums
-from pyomo_robust.scbp.bundle import bundle_error
-from pyomo_robust.scbp.certificate import Certifier
-from pyomo_robust.scbp.control import Control
-from pyomo_robust.scbp.escape import escape
+from pyomo_robust.scbp.accept.control import Control
+from pyomo_robust.scbp.accept.line_search import Move
+from pyomo_robust.scbp.finish.bundle import bundle_error
+from pyomo_robust.scbp.finish.certificate import Certifier
+from pyomo_robust.scbp.finish.escape import escape
 from pyomo_robust.scbp.iterate import Iterate
-from pyomo_robust.scbp.line_search import Move
-from pyomo_robust.scbp.step import Step
+from pyomo_robust.scbp.propose.step import Step
 from pyomo_robust.search.verification import Verification
 from pyomo_robust.status import Condition, Stop
 
 ACCEPTABLE = 100  # times `tol`, where rounding error lets the iteration get no closer
 NEARLY_ALL = 0.9  # of its tolerance, a row may take in the end
-NAMED = 5  # rows in a message
+NAMED, SCANNED = 5, 100  # rows in a message, and cases among which they are sought
+FAR_SLACK, FURTHER = 1e-4, 100  # of a row's scale, at a diverged point; and the horizon's growth
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +94,9 @@ class Ending:
     def _diverged(self, step: Step) -> Iterate:
         control, iterate = self.control, step.data.terms.iterate
         if not control.optimality.violated(iterate).any():
-            worse, verifications = self.certifier.verify(iterate, "auto", slack=1e-4)
+            worse, verifications = self.certifier.verify(iterate, "auto", FAR_SLACK)
             if verifications is None:
-                control.horizon = max(control.horizon, 100 * np.abs(iterate.x).max())
+                control.horizon = max(control.horizon, FURTHER * np.abs(iterate.x).max())
                 return worse
         largest = int(np.abs(iterate.x[: len(self.problem.decisions)]).argmax())
         name, size = self.problem.formulation.decisions[largest].name, iterate.x[largest]
@@ -113,11 +114,11 @@ class Ending:
         control, problem = self.control, self.problem
         if iterate.undefined:
             raise iterate.undefined
-        self.certifier.fail_if_backed_off()
+        self.certifier.margins.fail_if_backed_off()
         violated = np.flatnonzero(control.optimality.violated(iterate))
         if is_infeasible and len(violated):
             amounts: dict[str, float] = {}
-            for k in violated[np.argsort(-np.abs(iterate.H * iterate.chi)[violated])][: 20 * NAMED]:
+            for k in violated[np.argsort(-np.abs(iterate.H * iterate.chi)[violated])][:SCANNED]:
                 amounts.setdefault(problem.name(iterate.rows[k]), abs(iterate.H[k]))
             listed = [f"'{name}' by {amount:.3g}" for name, amount in amounts.items()][:NAMED]
             has_lambda = iterate.gather(lambda cases: cases.lambda_bar)[violated].any()

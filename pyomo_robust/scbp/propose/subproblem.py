@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_robust.numerics.triplets import Triplets, maxima, positions, sums
-from pyomo_robust.scbp.qcqp import SolvedQCQP
-from pyomo_robust.scbp.terms import Terms
+from pyomo_robust.scbp.propose.qcqp import SolvedQCQP
+from pyomo_robust.scbp.propose.terms import Terms
 from pyomo_robust.subsolvers.conic.program import ONE, ConicProgram, Kind
 
 PROXIMAL = 1e-6  # picks the shortest of equally good steps

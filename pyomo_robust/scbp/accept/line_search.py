@@ -13,11 +13,12 @@ import numpy as np
 from pyomo_robust.errors import EvaluationError
 from pyomo_robust.lower.cases import Cases, cases_at, realizations_of
 from pyomo_robust.lower.twins import is_apart
+from pyomo_robust.numerics.triplets import TINY
+from pyomo_robust.scbp.accept.optimality import LOWER_SHARE
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
-from pyomo_robust.scbp.merit import Merit
-from pyomo_robust.scbp.optimality import LOWER_SHARE
-from pyomo_robust.scbp.proposal import Proposer
-from pyomo_robust.scbp.step import Step
+from pyomo_robust.scbp.propose.merit import Merit
+from pyomo_robust.scbp.propose.proposal import Proposer
+from pyomo_robust.scbp.propose.step import Step
 from pyomo_robust.scbp.tracking import widened
 from pyomo_robust.status import time_left
 
@@ -27,7 +28,12 @@ ARC = (0.4, 0.15)  # shares of a step, to try along its correction
 # A worst case has jumped if that explains these shares of the promised decrease and of its rise.
 JUMP_MATTERS, JUMP_EXPLAINS = 0.1, 0.3
 FEW_CASES = 10  # the lower levels of more cases than this share what one may leave undone
-NEW_POINT = 1e-4  # from this distance on
+NEW_POINT, OTHER_TOP = 1e-4, 1e-3  # from these distances on
+POOR, AMPLE = 0.5, 1.5  # ratios for which a correction is tried, and a longer step
+LONGEST_CORRECTION, FAR_FROM_PLAIN = 0.7, 0.3  # of the step
+SHORT, STRETCH = 0.5, 3.0  # a step that may be extended, and by what factor at a time
+SHORTER = (0.1, 0.25, 0.5)  # factors for the next trial: least, after a failed evaluation, and most
+AT_BOUND = 4e-16  # relatively
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +62,8 @@ class LineSearch:
 
     def accuracy(self, cases: Cases, share: float = 1.0) -> np.ndarray:
         """The lower level need only be exact next to the decrease that is at stake."""
-        weights = np.where(
-            self.iterate.problem.is_objective[cases.rows], 1.0, self.merit.weights[cases.rows]
-        )
+        tied = self.iterate.problem.is_objective[cases.rows]
+        weights = np.where(tied, 1.0, self.merit.weights[cases.rows])
         at_stake = share * self.promised / self._moving
         return np.maximum(LOWER_SHARE * at_stake / weights, self.finest(cases))
 
@@ -67,7 +72,7 @@ class LineSearch:
         trial = self.trial(self.step, 1.0)
         if move := self._accepted(trial, self.step, 1.0):
             # A poor step would shrink the trust region, so there the correction pays too.
-            is_poor = move.ratio < 0.5 and self.iterate.is_cheap
+            is_poor = move.ratio < POOR and self.iterate.is_cheap
             second = self._corrected(move.iterate) if is_poor else None
             return second if second and second.ratio > move.ratio else self._extended(move)
         if trial is not None:
@@ -85,12 +90,10 @@ class LineSearch:
         """The iterate after this much of a step; None if it cannot be evaluated."""
         time_left()
         lower, upper = self.iterate.problem.lower, self.iterate.problem.upper
-        x, near = self.iterate.x + share * step.dx, 4e-16 * np.abs(self.iterate.x)
+        x, near = self.iterate.x + share * step.dx, AT_BOUND * np.abs(self.iterate.x)
         x = np.where(x <= lower + near, lower, np.where(x >= upper - near, upper, x))
-        accuracy, dts = (
-            partial(self.accuracy, share=share),
-            step.data.terms.steps(share * step.lower.dt),
-        )
+        accuracy = partial(self.accuracy, share=share)
+        dts = step.data.terms.steps(share * step.lower.dt)
         try:
             trial = widened(self.iterate.advanced(x, accuracy, dts), accuracy)
             if trial.undefined and not self.iterate.undefined:
@@ -107,9 +110,10 @@ class LineSearch:
             return None  # a shift of the objective alone changes nothing
         for _ in range(self.iterate.spending.corrections):
             step = self.proposer.corrected(step, (trial.values + trial.excess)[:count])
-            if not 0 < np.abs(step.d - self.step.d).max(initial=0) < 0.7 * self.step.length:
+            bend = step.d - self.step.d
+            if not 0 < np.abs(bend).max(initial=0) < LONGEST_CORRECTION * self.step.length:
                 break
-            self.bend = step.d - self.step.d if self.bend is None else self.bend
+            self.bend = bend if self.bend is None else self.bend
             shortfall, again = self._shortfall(trial, 1.0), self.trial(step, 1.0)
             move = self._accepted(again, step, 1.0)
             if move or again is None or self._shortfall(again, 1.0) > shortfall / 2:
@@ -128,8 +132,8 @@ class LineSearch:
     def _backtracked(self, share: float) -> Move | None:
         step = self.step
         if step.plain is not None:  # only the QCQP's step is sure to descend (Theorem 2)
-            if np.abs(step.plain.d - step.d).max() > 0.3 * step.length:
-                share = min(1.0, share * step.length / max(step.plain.length, 1e-300))
+            if np.abs(step.plain.d - step.d).max() > FAR_FROM_PLAIN * step.length:
+                share = min(1.0, share * step.length / max(step.plain.length, TINY))
             step = step.plain
             self.promised = max(self.merit.decrease(step), 0.0)
         for _ in range(MOST_BACKTRACKS):
@@ -141,13 +145,12 @@ class LineSearch:
 
     def _extended(self, move: Move) -> Move:
         """A longer step, where making K convex has left the QCQP's far too short."""
-        if move.step.plain is not None or move.ratio < 1.5:
+        if move.step.plain is not None or move.ratio < AMPLE:
             return move
-        while 0 < (step := move.step).length < 0.5:
-            factor = min(3.0, 1 / step.length)
-            step = replace(
-                step, d=factor * step.d, lower=step.lower._replace(dt=factor * step.lower.dt)
-            )
+        while 0 < (step := move.step).length < SHORT:
+            factor = min(STRETCH, 1 / step.length)
+            lower = step.lower._replace(dt=factor * step.lower.dt)
+            step = replace(step, d=factor * step.d, lower=lower)
             trial = self.trial(step, 1.0)
             if trial is None or self.merit(trial) >= self.merit(move.iterate):
                 break
@@ -165,9 +168,9 @@ class LineSearch:
     def _shorter(self, trial: Iterate | None, share: float) -> float:
         """The minimum of the parabola through what is known, within limits."""
         if trial is None:
-            return share / 4
+            return share * SHORTER[1]
         factor = np.divide(share * self.promised, 2 * self._shortfall(trial, share))
-        return share * float(np.clip(np.nan_to_num(factor), 0.1, 0.5))
+        return share * float(np.clip(np.nan_to_num(factor), SHORTER[0], SHORTER[2]))
 
     def _shortfall(self, trial: Iterate, share: float) -> float:
         return self.merit(trial) - self.merit.here + share * self.promised
@@ -181,21 +184,19 @@ class LineSearch:
         level = here.levels(self.step.values)[trial.groups]
         cost = self.merit.weights[trial.groups] * (values - level)
         is_worst = (values >= trial.levels(values)[trial.groups]) & (cost > 0)
-        matters = is_worst & (
-            cost * (is_worst.sum() if together else 1) > JUMP_MATTERS * self.promised
-        )
+        cost *= is_worst.sum() if together else 1
+        matters = is_worst & (cost > JUMP_MATTERS * self.promised)
         for cases, mask, floor in zip(trial.batches, *map(trial.split, (matters, level))):
             if not (mask := mask & is_apart(cases, here.batches, NEW_POINT)).any():
                 continue
             where = cases.local[mask], cases.at.piece[mask], cases.t[mask]
             known = realizations_of(old for old in here.batches if old.family is cases.family)
-            cuts = cases_at(here.realizations[cases.family], cases.domain, *where, known=known)
+            cuts = cases_at(here.anchors[cases.family], cases.domain, *where, known=known)
             floor = floor[mask] - here.margins[cuts.rows]
             foreseen = cuts.H + cuts.gradient[0] @ self.step.dx - floor
-            for own in cuts.where(
-                cuts.is_usable & (foreseen >= JUMP_EXPLAINS * (cases.H[mask] - floor))
-            ):
+            explains = foreseen >= JUMP_EXPLAINS * (cases.H[mask] - floor)
+            for own in cuts.where(cuts.is_usable & explains):
                 climbers = here.settled(own, self.accuracy)
-                has_left = np.abs(climbers.t - own.t).max(axis=1, initial=0.0) > 10 * NEW_POINT
+                has_left = np.abs(climbers.t - own.t).max(axis=1, initial=0.0) > OTHER_TOP
                 new += [climbers, *own.as_cuts().where(has_left)]
         return new

@@ -1,0 +1,1 @@
+"""Accept a step or shorten it, and tell when the iteration has stopped."""

@@ -1,0 +1,1 @@
+"""Judge a point at which the iteration has stopped."""

@@ -1,0 +1,1 @@
+"""Propose a step: the min-max subproblem, and the merit function that values it."""
