@@ -49,7 +49,7 @@ def _dominated(K: Triplets) -> Triplets:
 def _is_positive(K: Triplets) -> bool:
     """Whether elimination without row exchanges meets only positive pivots."""
     try:
-        lu = splu(K.csc(), diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        lu = splu(K.csc(), diag_pivot_thresh=0.0, panel_size=1, options={"SymmetricMode": True})
     except RuntimeError:
         return False
     return bool((lu.U.diagonal() > 0).all() and np.array_equal(lu.perm_r, lu.perm_c))

@@ -10,6 +10,7 @@ from pyomo_robust.numerics.triplets import Triplets
 
 SMALL, DENSE_SHARE = 150, 0.05  # a matrix of this size, or this full, is factorised as a dense one
 PIVOT_SHARE = 0.01  # of its column, with which a diagonal entry serves as the pivot
+PANEL = 4  # columns; the factors have few dense parts, and wider panels cost half as much again
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -27,6 +28,6 @@ def solver(matrix: Triplets) -> Solve:
             raise np.linalg.LinAlgError("The matrix is singular.")
         return lambda right: lapack.dgetrs(factors, pivots, right)[0]
     try:
-        return splu(matrix.csc(), diag_pivot_thresh=PIVOT_SHARE).solve
+        return splu(matrix.csc(), diag_pivot_thresh=PIVOT_SHARE, relax=1, panel_size=PANEL).solve
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, MutableMapping
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -161,8 +162,9 @@ def _shown(number: float, result: RobustResult) -> str:
 
 def _where(result: RobustResult) -> str:
     """The worst case. Of many parameters, those that it moves come first."""
-    point = list(zip(result.worst_case, result._tidy_point()))
-    shifts = np.array([abs(number - getattr(param, "value", 0)) for param, number in point])
-    chosen = np.sort(np.argsort(shifts == 0, kind="stable")[:SHOWN_PARAMS]).tolist()
-    shown = [f"{point[k][0].name}={point[k][1]:.4g}" for k in chosen]
+    params, point = result._tidy_point()
+    numbers = point.tolist()
+    moved = (k for k, param in enumerate(params) if numbers[k] != getattr(param, "value", 0))
+    first = dict.fromkeys([*islice(moved, SHOWN_PARAMS), *range(min(len(point), 2 * SHOWN_PARAMS))])
+    shown = [f"{params[k].name}={numbers[k]:.4g}" for k in sorted(islice(first, SHOWN_PARAMS))]
     return ", ".join(shown + ["..."] * (len(point) > SHOWN_PARAMS))

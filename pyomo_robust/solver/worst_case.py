@@ -244,13 +244,14 @@ class RobustResult:
         """A value, bound or margin for printing: 0 if it is only rounding error."""
         return 0.0 if abs(number) <= NOISE * self.size else number
 
-    def _tidy_point(self) -> np.ndarray:
-        """The same for the values of `worst_case`. Pickled results no longer know their set."""
-        point = np.array(list(self.worst_case.values()), dtype=float)
+    def _tidy_point(self) -> tuple[Sequence[Leaf], np.ndarray]:
+        """The same for `worst_case`, as its keys and values. A pickled result knows no set."""
+        params, point = self._cases[0].point() if self._parts else self._points[0]
+        point = point.whole() if isinstance(point, Changes) else np.asarray(point, dtype=float)
         noise = BLUR * (
             self._cases[0].reach() if self._parts else BLUR * np.abs(point).max(initial=0)
         )
-        return np.where(np.abs(point) <= noise, 0.0, point)
+        return params, np.where(np.abs(point) <= noise, 0.0, point)
 
     def __repr__(self) -> str:
         bound = "" if self.guarantee == "sampled" else f"bound={self._tidy(self.bound):.6g}, "
