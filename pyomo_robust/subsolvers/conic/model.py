@@ -97,13 +97,13 @@ class ProgramModel(ArrayModel, ConcreteModel):
         """Stand for this program, in place of the last. That takes no time, whatever its size."""
         if self._is_spelled_out:
             raise RuntimeError(f"'{self.name}' has been read, so it must keep its program.")
-        vars(self).update(_program=program, _x=None)  # a block's own `__setattr__` is slow
+        self.__dict__.update(_program=program, _x=None)  # a block's own `__setattr__` is slow
 
     def arrays(self) -> ConicProgram | None:
         return None if self._is_spelled_out or not self.objective.active else self._program
 
     def set_columns(self, x: np.ndarray) -> None:
-        vars(self).update(_x=x)
+        self.__dict__.update(_x=x)
         if self._written is not None:
             for variable, number in zip(self._written.columns[1:], x[1:].tolist()):
                 variable.set_value(number, skip_validation=True)
