@@ -57,10 +57,14 @@ class Cases:
         return self.H - self.lambda_bar * np.maximum(gap(self.domain.given, list(self.t.T)), 0.0)
 
     @cached_property
+    def _is_steep(self) -> np.ndarray:
+        return _steep(self.at)
+
+    @cached_property
     def smooth(self) -> Evaluated:
         """Where derivatives are taken: here, or a hair away if a slope is infinite here."""
         at = self.at
-        if not (steep := _steep(at)).any():
+        if not (steep := self._is_steep).any():
             return at
         t = at.t + INWARD * (self.domain.region.inside - at.t)
         for sign in (0, 1, -1):
@@ -74,7 +78,8 @@ class Cases:
     @cached_property
     def is_usable(self) -> np.ndarray:
         """Whether H and its derivatives are finite."""
-        return np.isfinite(self.H) & ~_steep(self.smooth)
+        is_steep = self._is_steep if self.smooth is self.at else _steep(self.smooth)
+        return np.isfinite(self.H) & ~is_steep
 
     @property
     def gradient(self) -> tuple[Triplets, np.ndarray]:

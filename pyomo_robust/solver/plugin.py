@@ -29,7 +29,7 @@ class Scbp(SolverBase):
 
     def __init__(self, **options: object) -> None:
         super().__init__(**{key: options.pop(key) for key in ("name",) if key in options})
-        self.__dict__["config"] = configured(self.config, options)
+        self.__dict__["config"] = configured(self.config, options) if options else self.config
         self.__dict__["options"] = self.config.solver_options
 
     def available(self) -> Availability:

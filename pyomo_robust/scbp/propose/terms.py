@@ -99,9 +99,10 @@ class Terms:
 
     def gradients(self, dt: np.ndarray) -> Triplets:
         """The models' gradients in x, for a given Δt."""
+        if not (len(self.L_tx.data) and np.count_nonzero(dt)):
+            return self.L_x
         moved = self.L_tx.scaled(dt)
-        moved = moved.where(moved.data != 0)
-        return self.L_x + moved.gathered(self.owner, self.count)
+        return self.L_x + moved.where(moved.data != 0).gathered(self.owner, self.count)
 
     def is_inside(self, dt: np.ndarray, tolerance: float) -> np.ndarray:
         """For each case, whether its Δt is in its linearised set."""
