@@ -6,6 +6,9 @@ MOST_RULE_COEFFICIENTS = 200_000
 # The dense derivatives of the states, and of the rows that read them, at one point.
 MOST_SENSITIVITIES = 200_000_000
 
+# The same at all worst cases of one set together. The iteration keeps two such lists at a time.
+MOST_CASE_SENSITIVITIES = 300_000_000
+
 # The coordinates of all worst cases on one set. The iteration keeps a few dozen such arrays.
 MOST_CASE_NUMBERS = 20_000_000
 

@@ -322,9 +322,8 @@ class Point:
         if self._is_singular():
             return places
         size = np.abs(self.values[self.system.state_slots]) + self.chord.floor
-        slopes = finite(self.sensitivity / size[:, None])
-        fastest = np.argsort(np.abs(slopes) @ np.abs(offsets).max(axis=0))[-MOST_TANGENTS:]
-        tangents = offsets @ slopes[fastest].T
+        tangents = finite(self._tangents(Q) / size)
+        tangents = tangents[:, np.argsort(np.abs(tangents).max(axis=0))[-MOST_TANGENTS:]]
         return np.hstack([finite(tangents / np.abs(tangents).max(axis=0)), places])
 
     def _fill(

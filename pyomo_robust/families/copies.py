@@ -10,15 +10,24 @@ from pyomo_robust.numerics.triplets import positions, runs
 
 @dataclass(frozen=True, eq=False)
 class Copies:
-    """Copy k stands in slot `size + k`. It is parameter `param[k]`, as output `owner[k]` has it."""
+    """Copy k stands in slot `size + k`. It is parameter `param[k]`, as row `owner[k]` has it."""
 
     program: Program
     owner: np.ndarray
     param: np.ndarray
 
 
-def with_copies(program: Program, rows: np.ndarray, params: np.ndarray, size: int) -> Copies:
-    """The program of these rows, which may repeat, over a value vector of this size."""
+def with_copies(
+    program: Program,
+    rows: np.ndarray,
+    params: np.ndarray,
+    size: int,
+    owners: np.ndarray | None = None,
+) -> Copies:
+    """The program of these rows, which may repeat, over a value vector of this size.
+
+    With `owners`, the rows that have one owner share their copies.
+    """
     position, count = positions(params, size), max(len(params), 1)
     groups, keys = [], [np.zeros(0, dtype=int)]
     for group in program.groups:
@@ -28,6 +37,7 @@ def with_copies(program: Program, rows: np.ndarray, params: np.ndarray, size: in
         if len(uses):
             groups.append(Group(group.tape, group.slots[order[uses]], owner))
             read = position[groups[-1].slots]
+            owner = owner if owners is None else owners[owner]
             keys.append((owner[:, None] * count + read)[read >= 0])
     distinct, copy = np.unique(np.concatenate(keys), return_inverse=True)
     ends = np.cumsum([len(each) for each in keys])

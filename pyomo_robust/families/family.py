@@ -10,6 +10,7 @@ from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.system import System
 from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.families.closures import Closures
 from pyomo_robust.families.domain import Domain
 from pyomo_robust.families.folding import Fold
 from pyomo_robust.families.levels import Level, Levels
@@ -43,9 +44,24 @@ class Family:
         return self.domains[0].is_nominal
 
     @property
+    def closures(self) -> Closures | None:
+        """Each row's own states, if it has copies of them."""
+        return self.origin.closures if isinstance(self.origin, Fold) else None
+
+    @property
+    def shares_states(self) -> bool:
+        """Whether each point of the set takes a solve of the states of all rows."""
+        return bool(self.system.states) and not self.closures
+
+    @property
+    def state_sources(self) -> np.ndarray:
+        """For each state of `system`, the slot of the model's state that it stands for."""
+        return self.closures.sources if self.closures else self.system.state_slots
+
+    @property
     def is_cheap(self) -> bool:
         """Whether a row can have a case, and the set a quick sample, without much thought."""
-        return not self.system.states or self.system.work <= CHEAP_WORK
+        return not self.shares_states or self.system.work <= CHEAP_WORK
 
     @property
     def spending(self) -> Spending:

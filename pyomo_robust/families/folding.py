@@ -13,7 +13,8 @@ from scipy import sparse
 
 from pyomo_robust import geometry
 from pyomo_robust.evaluation.tape import Program
-from pyomo_robust.families.copies import with_copies
+from pyomo_robust.families.closures import Closures
+from pyomo_robust.families.copies import Copies, with_copies
 from pyomo_robust.families.levels import Level
 from pyomo_robust.geometry import separable
 from pyomo_robust.geometry.region import Norm, Region
@@ -29,6 +30,7 @@ class Fold:
     """Rows on a shared region, whose parameters are copies in the slots from `first_slot` on.
 
     Row k comes from `levels[source[k]]`, and its t stands for the coordinates `coordinates[k]`.
+    `sources` has the slot of the parameter behind each copy. Rows with states have `closures`.
     """
 
     rows: np.ndarray
@@ -38,10 +40,19 @@ class Fold:
     levels: list[Level]
     source: np.ndarray
     coordinates: np.ndarray
+    sources: np.ndarray
+    closures: Closures | None
 
     @property
     def regions(self) -> list[Region]:
         return [self.region]
+
+    @property
+    def spare(self) -> np.ndarray:
+        """What the fold adds to the value vector: its states, and then its parameters."""
+        return np.append(
+            np.zeros(len(self.closures.slots) if self.closures else 0), self.region.center
+        )
 
     def unfolded(self, local: int, t: np.ndarray) -> tuple[Level, np.ndarray]:
         """A row's own level, and the point of it for a t here."""
@@ -59,14 +70,16 @@ def budget_of(region: Region) -> float | None:
     return first.gamma if len(first.index) == region.dim else None
 
 
+def can_fold(level: Level) -> bool:
+    """Whether a level's shadows are regions of its own kind."""
+    if len(level.regions) != 1 or level.lambda_bar is not None or not level.regions[0].dim:
+        return False
+    return level.regions[0].is_simple or bool(budget_of(level.regions[0]))
+
+
 def worth_folding(levels: list[Level], program: Program) -> list[Level]:
     """Those of some levels without states that should be folded."""
-    able = [
-        level
-        for level in levels
-        if len(level.regions) == 1 and level.lambda_bar is None and level.regions[0].dim
-        if level.regions[0].is_simple or budget_of(level.regions[0])
-    ]
+    able = list(filter(can_fold, levels))
     if len(able) > FEW_SETS:
         return able
 
@@ -111,7 +124,9 @@ def _entries(matrix: sparse.csr_array) -> tuple[np.ndarray, ...]:
     return matrix.data, matrix.indices, matrix.indptr[1:] - matrix.indptr[:-1]
 
 
-def folds(levels: list[Level], program: Program, values: np.ndarray) -> Iterator[Fold]:
+def folds(
+    levels: list[Level], program: Program, values: np.ndarray, closures: Closures | None = None
+) -> Iterator[Fold]:
     """The rows of these levels, in batches. Their copies follow on the value vector, in turn."""
     if not levels:
         return
@@ -126,8 +141,13 @@ def folds(levels: list[Level], program: Program, values: np.ndarray) -> Iterator
         coordinate = stack.first[source[owner[copy]]] + stack.columns[entry]
         return entry, copy, owner[copy] * len(stack.ball) + coordinate
 
+    def copied(own: np.ndarray) -> tuple[Closures | None, Copies]:
+        if closures:
+            return closures.copied(own, params, size)
+        return None, with_copies(program, own, params, size)
+
     # The coordinates that each row reads, with its box coordinates first and then ball by ball.
-    copies = with_copies(program, outputs, params, size)
+    copies = copied(outputs)[1]
     keys = np.unique(
         entries(copies.owner, stack.find(source[copies.owner], params[copies.param]))[2]
     )
@@ -143,7 +163,7 @@ def folds(levels: list[Level], program: Program, values: np.ndarray) -> Iterator
         shapes, shape_of = np.unique(np.column_stack([factors, gamma]), axis=0, return_inverse=True)
         for k, shape in enumerate(shapes):
             own = alike[mask := shape_of.ravel() == k]
-            copies = with_copies(program, outputs[own], params, size)
+            states, copies = copied(outputs[own])
             slot = params[copies.param]
             found = stack.find(source[own[copies.owner]], slot)
             entry, copy, key = entries(own[copies.owner], found)
@@ -154,7 +174,9 @@ def folds(levels: list[Level], program: Program, values: np.ndarray) -> Iterator
             center, lower, upper = (np.where(found >= 0, p[found], values[slot]) for p in parts)
             region = Region(center, matrix, lower, upper, np.zeros(dim), **_shape(shape))
             within = table[mask] - stack.first[source[own], None]
-            yield Fold(rows[own], copies.program, region, size, levels, source[own], within)
+            F = states.split()[0] if states else copies.program
+            size += len(states.slots) if states else 0
+            yield Fold(rows[own], F, region, size, levels, source[own], within, slot, states)
             size += len(found)
 
 

@@ -13,9 +13,10 @@ from pyomo_robust.evaluation.states import StateSystem
 from pyomo_robust.evaluation.system import Point, System
 from pyomo_robust.evaluation.tape import Group, Program, Tape
 from pyomo_robust.families.chords import LARGE_SET, Chords, chords
+from pyomo_robust.families.closures import Closures, small_closures
 from pyomo_robust.families.domain import NOMINAL, Domain
 from pyomo_robust.families.family import Family, Undefined
-from pyomo_robust.families.folding import Fold, folds, worth_folding
+from pyomo_robust.families.folding import Fold, can_fold, folds, worth_folding
 from pyomo_robust.families.levels import Level, Levels, LowerLevels, reading
 from pyomo_robust.families.realization import Realization
 from pyomo_robust.families.size import check_size
@@ -80,6 +81,10 @@ class Problem:
             (shift, stretch), values = self.levels.motion(level, values), values.copy()
             values[level.params[: len(shift)]] = np.where(stretch, (nominal - shift) / stretch, 0)
             values = states.solve(values)
+        if isinstance(fold := family.origin, Fold) and fold.closures:
+            values = values.copy()
+            values[family.params] = values[fold.sources]
+            values[fold.closures.slots] = values[fold.closures.sources]
         return Realization(family, Point(family.system, values)).middle(family.domains[0])
 
     def tightened(self, values: np.ndarray) -> np.ndarray:
@@ -140,13 +145,34 @@ class Problem:
             else:
                 implicit.append(_some(level, mask))
                 explicit.append(replace(_some(level, ~mask), equations=None))
+        implicit, separate, closures = self._separated(implicit)
         small = worth_folding(explicit, program)
         self._parts = [*implicit, *_without(explicit, small)]
-        found = list(folds(small, program, self.values))
-        self.values = np.concatenate([self.values, *(fold.region.center for fold in found)])
-        self._parts += found
-        for part in self._parts[len(implicit) :] if free else ():
+        self._add_folds(small)
+        chorded = self._parts[len(implicit) :] if free else ()
+        self._add_folds(separate, closures)
+        for part in chorded:
             self._add_chords(part)
+
+    def _separated(self, levels: list[Level]) -> tuple[list[Level], list[Level], Closures | None]:
+        """The rows that share their states, those that get copies, and the closures of those."""
+        able = [level for level in levels if can_fold(level) and level.motion is None]
+        rows = np.concatenate([self.decisions[:0], *(level.F for level in able)])
+        closures = small_closures(
+            self.levels.program, rows, self.formulation.dependence, len(self.values)
+        )
+        if closures is None:
+            return levels, [], None
+        is_small = np.diff(closures.starts) > 0
+        masks = [(level, is_small[level.F]) for level in able]
+        shared = [_some(level, ~mask) for level, mask in masks if not mask.all()]
+        separate = [_some(level, mask) for level, mask in masks if mask.any()]
+        return _without(levels, able) + shared, separate, closures
+
+    def _add_folds(self, levels: list[Level], closures: Closures | None = None) -> None:
+        found = list(folds(levels, self.levels.program, self.values, closures))
+        self.values = np.concatenate([self.values, *(fold.spare for fold in found)])
+        self._parts += found
 
     def _add_chords(self, part: Level | Fold) -> None:
         regions = part.regions
@@ -175,6 +201,8 @@ class Problem:
             domains = Domain.covering(part.regions or [NOMINAL])
         if isinstance(part, Level) and len(self.state_slots):
             states = self._states_of(part)
+        elif isinstance(part, Fold) and (own := part.closures):
+            states = StateSystem(own.split()[1], own.slots, len(self.values))
         system = System(H, states, np.append(self.x_slots, params), len(self.values))
         has_chords = (
             np.isin(part.rows, [k for k, _ in self._chords]) if self._chords else part.rows < 0

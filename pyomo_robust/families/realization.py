@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
+from pyomo_robust.evaluation.states import finite
 from pyomo_robust.evaluation.system import Point
 from pyomo_robust.families.domain import Domain
 from pyomo_robust.families.family import Family, Undefined
@@ -19,6 +20,30 @@ def term_sizes(H: np.ndarray, of_params: np.ndarray, of_others: np.ndarray) -> n
     """The size of the terms in each row, from the sums of |slope · value| over its inputs."""
     rest = np.abs(H) + of_others
     return rest + np.minimum(of_params, MOST_PARAM_SHARE * rest)
+
+
+def row_sizes(point: Point, params: np.ndarray) -> np.ndarray:
+    """The size of the terms in each row, of a point whose parameters are in these slots."""
+    system = point.system
+    terms = finite(np.abs(point.F_entries * point.values[system.read]))
+    is_param = np.zeros(system.size, dtype=bool)
+    is_param[params] = True
+    shares = (terms * mask[system.read] for mask in (is_param, ~is_param))
+    return term_sizes(point.F, *(sums(system.rows, each, len(point.F)) for each in shares))
+
+
+def sizes_behind(point: Point) -> np.ndarray:
+    """How far each row moves if the equations are off by the size of their terms."""
+    if not (system := point.system).states:
+        return np.zeros(len(point.F))
+    terms = point.equation_terms
+    # Errors of one sign may cancel, so a second pattern of signs is tried too.
+    signs = np.sign(np.sin(1.0 + np.arange(len(terms)) ** 2))
+    moves = np.zeros(system.size)
+    with suppress(EvaluationError):
+        errors = point.lu.solve(np.column_stack([terms, signs * terms]))
+        moves[system.state_slots] = np.abs(errors).max(axis=1)
+    return sums(system.rows, finite(np.abs(point.F_entries) * moves[system.read]), len(point.F))
 
 
 class Realization:
@@ -39,7 +64,8 @@ class Realization:
         except EvaluationError as error:
             family, values = self.family, self.point.values.copy()
             values[family.x_slots] = x
-            assert family.level  # rows with states are never folded
+            if not family.level:  # the rows of a fold have no point in common
+                raise
             where = family.levels.users_params(family.level, values, params)
             raise Undefined(family.rows[0], where, error, in_states=True) from None
 
@@ -88,26 +114,8 @@ class Realization:
     @cached_property
     def sizes(self) -> np.ndarray:
         """The size of the terms in each row."""
-        point, system = self.point, self.point.system
-        terms = np.abs(point.F_entries * point.values[system.read])
-        terms[~np.isfinite(terms)] = 0.0
-        is_param = np.zeros(system.size, dtype=bool)
-        is_param[self.family.params] = True
-        shares = (terms * mask[system.read] for mask in (is_param, ~is_param))
-        return term_sizes(point.F, *(sums(system.rows, each, len(point.F)) for each in shares))
+        return row_sizes(self.point, self.family.params)
 
     @cached_property
     def behind(self) -> np.ndarray:
-        """How far each row moves if the equations are off by the size of their terms."""
-        point, system = self.point, self.point.system
-        if not system.states:
-            return np.zeros(len(point.F))
-        terms = point.equation_terms
-        # Errors of one sign may cancel, so a second pattern of signs is tried too.
-        signs = np.sign(np.sin(1.0 + np.arange(len(terms)) ** 2))
-        moves = np.zeros(system.size)
-        with suppress(EvaluationError):
-            errors = point.lu.solve(np.column_stack([terms, signs * terms]))
-            moves[system.state_slots] = np.abs(errors).max(axis=1)
-        sizes = np.abs(point.F_entries) * moves[system.read]
-        return sums(system.rows, np.where(np.isfinite(sizes), sizes, 0.0), len(point.F))
+        return sizes_behind(self.point)

@@ -6,10 +6,16 @@ import numpy as np
 
 from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.tape import Program, Tape
+from pyomo_robust.families.family import Family
 from pyomo_robust.families.folding import Fold
 from pyomo_robust.families.levels import Level, reading
 from pyomo_robust.formulation.problem import Formulation
-from pyomo_robust.limits import MOST_CASE_NUMBERS, MOST_SENSITIVITIES, MOST_TERM_CURVATURES
+from pyomo_robust.limits import (
+    MOST_CASE_NUMBERS,
+    MOST_CASE_SENSITIVITIES,
+    MOST_SENSITIVITIES,
+    MOST_TERM_CURVATURES,
+)
 
 FEW_INPUTS = 30  # a term with no more has a small Hessian
 
@@ -51,6 +57,19 @@ def check_size(
                     f"term, and {MOST_SENSITIVITIES:,} for all like it. Give the sum a variable "
                     "and an equality of its own."
                 )
+
+
+def check_points(family: Family, count: int) -> None:
+    """Raise `RobustModelError` if the derivatives at this many points of a set are too many."""
+    states, inputs = len(family.system.state_slots), len(family.system.inputs)
+    if count * (states + len(family.rows) + inputs) * inputs > MOST_CASE_SENSITIVITIES:
+        name = family.levels.formulation.rows[family.rows[0]].name
+        raise RobustModelError(
+            f"'{name}' is one of {len(family.rows):,} rows that are worst at {count:,} different "
+            f"points or more. Each point needs the derivatives of {states:,} states by {inputs:,} "
+            f"decisions and parameters, and the limit is {MOST_CASE_SENSITIVITIES:,} numbers. "
+            "Mark fewer rows, or use a coarser grid or fewer decisions."
+        )
 
 
 def _curvatures(tape: Tape) -> int:

@@ -13,6 +13,7 @@ from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.explicit import Explicit
 from pyomo_robust.lower.implicit import Implicit, reach
 from pyomo_robust.lower.qp import LowerQP, LowerStep, lower_qp
+from pyomo_robust.lower.separate import Separate
 from pyomo_robust.numerics.triplets import Triplets, runs, sums
 
 ROUNDING = 16 * float(np.finfo(float).eps)
@@ -166,14 +167,6 @@ class Cases:
         at = self.at
         return self.family.users_params(self.local[k], at.values, self.domain, at.piece[k], at.t[k])
 
-    def values(self, k: int) -> np.ndarray:
-        """The value vector at case k, with the family's states."""
-        if isinstance(self.at, Implicit):
-            return self.at.realizations[k].point.values
-        values = self.at.values.copy()
-        values[self.family.params] = self.domain.params(self.at.piece[[k]], self.t[[k]])[0]
-        return values
-
     def checked(self, derivatives: bool = True) -> "Cases":
         """These cases. Raises `Undefined` if one has no value or, if asked, no derivatives."""
         for k in np.flatnonzero(~np.isfinite(self.H))[:1]:
@@ -204,6 +197,9 @@ def cases_at(
 ) -> Cases:
     """New cases at the decisions of a realization, from which any states are followed."""
     family, values = origin.family, origin.point.values
+    if family.closures:
+        start = Separate.at(origin, domain, local, piece)
+        return _new(start.moved(start.x, t, strict))
     if not family.system.states:
         return _new(Explicit(family, domain, local, values, piece, t))
     starts, x = [origin] * len(local), values[family.x_slots]

@@ -1,40 +1,62 @@
 """Rows without states, each at a point of its own. One call evaluates them all, sparsely."""
 
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from pyomo_robust.evaluation.functions import Functions
-from pyomo_robust.families.copies import with_copies
+from pyomo_robust.families.copies import Copies, with_copies
 from pyomo_robust.families.domain import Domain
 from pyomo_robust.families.family import Family
 from pyomo_robust.families.realization import term_sizes
 from pyomo_robust.numerics.triplets import Triplets, positions, runs, sums
 
 LAYOUTS_KEPT = 12
+Kind = TypeVar("Kind", bound="Layout")
 
 
-class _Layout:
-    """Where each derivative of some rows belongs. It does not change from point to point.
+class Layout:
+    """What stays the same from point to point. The parameters' copies are `centers + M t`."""
 
-    The unknowns are x, and then the copies of the parameters, which are `centers + M t`.
-    """
-
-    def __init__(self, family: Family, domain: Domain, local: np.ndarray) -> None:
-        system, matrix = family.system, domain.matrix
-        self.copies = copies = with_copies(
-            system.functions.program, local, family.params, system.size
-        )
-        self.functions, self.n = Functions(copies.program), len(family.x_slots)
-        count, dim = len(copies.param), domain.region.dim
-        self.unknown = positions(
-            np.append(family.x_slots, system.size + np.arange(count)), system.size + count
-        )
+    def __init__(self, domain: Domain, copies: Copies, count: int) -> None:
+        self.domain, self.copies, matrix, dim = domain, copies, domain.matrix, domain.region.dim
         entries, copy = runs(matrix.indptr[copies.param], np.diff(matrix.indptr)[copies.param])
         columns = copies.owner[copy] * dim + matrix.indices[entries]
-        self.M = Triplets(copy, columns, matrix.data[entries], (count, len(local) * dim))
+        self.M = Triplets(copy, columns, matrix.data[entries], (len(copies.param), count * dim))
         self.bounds = domain.lower[copies.param], domain.upper[copies.param]
 
+    @classmethod
+    def kept(cls: type[Kind], family: Family, domain: Domain, local: np.ndarray) -> Kind:
+        """The layout of some rows. The last few are kept with their family."""
+        layouts, key = family.cache.setdefault("layouts", {}), (id(domain), local.tobytes())
+        layouts[key] = layout = layouts.pop(key, None) or cls(family, domain, local)  # type: ignore[arg-type]
+        if len(layouts) > LAYOUTS_KEPT:
+            del layouts[next(iter(layouts))]
+        return layout
+
+    def params(self, piece: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The values of the copies."""
+        w = self.domain.centers[piece[self.copies.owner], self.copies.param]
+        if not self.domain.dim:
+            return w
+        return np.minimum(np.maximum(w + self.M @ t.ravel(), self.bounds[0]), self.bounds[1])
+
+    @cached_property
+    def chain(self) -> np.ndarray:
+        return self.M.operator()
+
+
+class _Layout(Layout):
+    """Where each derivative of some rows belongs. The unknowns are x, and then the copies."""
+
+    def __init__(self, family: Family, domain: Domain, local: np.ndarray) -> None:
+        size = family.system.size
+        copies = with_copies(family.system.functions.program, local, family.params, size)
+        super().__init__(domain, copies, len(local))
+        self.functions, self.n = Functions(copies.program), len(family.x_slots)
+        w = size + np.arange(len(copies.param))
+        self.unknown = positions(np.append(family.x_slots, w), size + len(w))
         self.rows, self.slots = self.functions.jacobian_pattern()
         unknown = self.unknown[self.slots]
         self.by_w = np.flatnonzero(unknown >= self.n)
@@ -60,10 +82,6 @@ class _Layout:
             blocks[name] = own, rows[own], Triplets(i[own], j[own], np.zeros(0), (height, width))
         return blocks
 
-    @cached_property
-    def chain(self) -> np.ndarray:
-        return self.M.operator()
-
 
 class Explicit:
     """Row `local[k]` at the point `piece[k]`, `t[k]`. `values` has the decisions."""
@@ -79,15 +97,8 @@ class Explicit:
     ) -> None:
         self.family, self.domain, self.local, self.values = family, domain, local, values
         self.piece, self.t, self.x = piece, t, values[family.x_slots]
-        layouts, key = family.cache.setdefault("layouts", {}), (id(domain), local.tobytes())
-        self._layout = layout = layouts.pop(key, None) or _Layout(family, domain, local)
-        layouts[key] = layout
-        if len(layouts) > LAYOUTS_KEPT:
-            del layouts[next(iter(layouts))]
-        w = domain.centers[piece[layout.copies.owner], layout.copies.param]
-        if domain.dim:
-            w = np.minimum(np.maximum(w + layout.M @ t.ravel(), layout.bounds[0]), layout.bounds[1])
-        self._all = np.concatenate([values, w])
+        self._layout = layout = _Layout.kept(family, domain, local)
+        self._all = np.concatenate([values, layout.params(piece, t)])
         self.H = layout.functions(self._all)
 
     def moved(self, x: np.ndarray, t: np.ndarray, strict: bool = False) -> "Explicit":
@@ -159,6 +170,10 @@ class Explicit:
         """Σ weight · L_xx."""
         return self._block("xx", weights)
 
+    def states(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """The slots and the values of the model's states that case k has solved."""
+        return self.local[:0], np.zeros(0)
+
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
-        """The multipliers of the states' equations, of which there are none."""
+        """The multipliers of the equations of the family's states."""
         return np.zeros(0)

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_robust.families.domain import Domain
 from pyomo_robust.families.family import Family, Undefined
 from pyomo_robust.families.realization import Realization
+from pyomo_robust.families.size import check_points
 from pyomo_robust.numerics.triplets import Triplets, sums
 
 AFFORDABLE = 3e7  # operations, for the Hessians of all the cases that sit at a vertex
@@ -123,6 +124,11 @@ class Implicit:
         )
         return Triplets.of(sum(blocks, np.zeros((n, n))))
 
+    def states(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """The slots and the values of the model's states that case k has solved."""
+        slots = self.family.system.state_slots
+        return slots, self.realizations[k].point.values[slots]
+
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
         """The multipliers of the states' equations, summed over the realizations."""
         adjoints = (
@@ -147,6 +153,8 @@ def reach(
     failed: set[bytes] = set()
     W, realizations = domain.params(piece, t), []
     keys = [w.tobytes() for w in W]
+    if strict:  # as the iteration is, which keeps the derivatives at all of these points
+        check_points(family, len(set(keys)))
     for w, key, start in zip(W, keys, starts):
         if key not in found and key not in failed:
             try:

@@ -27,7 +27,7 @@ class Linearised:
         slopes = np.zeros((count, 0))
         if domain.is_nominal:
             centers = realization.point.F[:, None]
-        elif realization.family.system.states:
+        elif realization.family.shares_states:
             F_w = np.nan_to_num(
                 realization.gradient[:, len(realization.x) :], posinf=0.0, neginf=0.0
             )
@@ -55,7 +55,7 @@ class Linearised:
             if not len(own):
                 continue
             piece, t = self._pieces[k][own], domain.farthest(self._slopes[k][own])
-            if len(own) > most and self.realization.family.system.states:
+            if len(own) > most and self.realization.family.shares_states:
                 keep = _at_few_points(domain.params(piece, t), most, known)
                 own, piece, t = own[keep], piece[keep], t[keep]
             if len(own):

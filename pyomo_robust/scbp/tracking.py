@@ -1,7 +1,7 @@
 """Which worst cases the iterate keeps track of.
 
-A row without states always has a case. With states, each case may cost a solve of the equations,
-so a row gets one only when a step threatens to violate it.
+A row that shares no states always has a case. Any other case may cost a solve of all equations,
+so its row gets one only when a step threatens to violate it.
 """
 
 from collections.abc import Iterable
@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_robust.families.family import Family
+from pyomo_robust.families.size import check_points
 from pyomo_robust.lower.cases import Cases, highest, of_family, realizations_of
 from pyomo_robust.lower.linear import Nearest
 from pyomo_robust.numerics.triplets import maxima
@@ -46,7 +47,7 @@ def widened(iterate: Iterate, accuracy: Accuracy) -> Iterate:
             undefined, best = undefined or scan.undefined(), scan.H.max(axis=0)
             known = np.where(np.isinf(known), -iterate.margins[family.rows], known)
             beaten = np.flatnonzero((best > known + NOISE * np.abs(known)) & ~family.has_chords)
-            if family.system.states and not family.is_nominal:
+            if family.shares_states and not family.is_nominal:
                 beaten = beaten[np.argsort(-best[beaten])][: family.spending.new_points]
             new += started(iterate, scan.cases(beaten, scan.H[:, beaten].argmax(axis=0)), accuracy)
     if not (new or undefined):
@@ -57,7 +58,7 @@ def widened(iterate: Iterate, accuracy: Accuracy) -> Iterate:
 def threatened(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Cases]:
     """Cases for the rows without one that the step would violate, by their linearisation."""
     new = []
-    for family in (family for family in iterate.anchors if family.system.states):
+    for family in (family for family in iterate.anchors if family.shares_states):
         own = of_family(iterate.batches, family)
         if not len(untracked := np.flatnonzero(np.isinf(highest(own, family)))):
             continue
@@ -69,6 +70,7 @@ def threatened(iterate: Iterate, dx: np.ndarray, accuracy: Accuracy) -> list[Cas
         order = np.lexsort((-excess, -np.round(excess / (np.abs(worst - F) + excess), 1)))
         most = max(fewest, min(sum(int(np.count_nonzero(c.chi)) for c in own), len(known)))
         found = models.cases(untracked[order[excess[order] > 0]], most)
+        check_points(family, len({*known, *realizations_of(found)}))
         # A costly case climbs no further now: the subproblem may well leave it inactive.
         if family.is_cheap or any(domain.is_wide for domain in family.domains):
             new += started(iterate, found, accuracy)
@@ -97,4 +99,4 @@ def pruned(iterate: Iterate) -> Iterate:
 
 def tracks_all(family: Family) -> bool:
     """Whether every row of a family has a case from the start."""
-    return not family.system.states or len(family.rows) <= family.spending.new_points
+    return not family.shares_states or len(family.rows) <= family.spending.new_points

@@ -32,8 +32,12 @@ class Claims:
         family, states = center.family, center.family.system.states
         self.rows, self.equations, self.states = family.F.select(local), Program((), 0), local[:0]
         if states:
-            needed = np.isin(states.slots, problem.states.needed_by(family.rows[local]))
-            self.equations = states.functions.program.select(np.flatnonzero(needed))
+            if family.closures:
+                needed = family.closures.of_rows(local)[0]
+            else:
+                slots = problem.states.needed_by(family.rows[local])
+                needed = np.flatnonzero(np.isin(states.slots, slots))
+            self.equations = states.functions.program.select(needed)
             self.states = states.slots[needed]
 
     def __iter__(self) -> Iterator[tuple[Domain, np.ndarray, Claim]]:

@@ -59,7 +59,7 @@ class Explorer:
         # With states, only a row that might be violated is climbed for.
         doubt = np.where(self.is_objective, np.inf, np.nan_to_num(estimate, nan=np.inf))
         doubt = doubt - (0.0 if self.limits is None else SPARE * self.limits * ~self.is_objective)
-        wanted = np.isinf(self.highest) & ((doubt > 0) | (not self.family.system.states))
+        wanted = np.isinf(self.highest) & ((doubt > 0) | (not self.family.shares_states))
         order = np.flatnonzero(wanted)[np.argsort(-doubt[wanted], kind="stable")]
         most = AT_ONCE if self.is_costly and self.limits is not None else MOST_REALIZATIONS
         for _ in range(0, MOST_REALIZATIONS, most):
@@ -95,7 +95,7 @@ class Explorer:
 
     def complete(self, local: np.ndarray) -> None:
         """Bring these rows to their tops, which a row far from its limit has been spared."""
-        if not self.family.system.states or not len(local := local[~self._completed[local]]):
+        if not self.family.shares_states or not len(local := local[~self._completed[local]]):
             return
         self._completed[local] = True
         if len(missing := local[np.isinf(self.highest[local])]):

@@ -82,8 +82,9 @@ class Scan:
         missing = np.isinf(self.H)
         for point in np.flatnonzero(missing.any(axis=1))[:MOST_MISSES]:
             try:  # the batch may fail where one careful solve does not
-                local = missing[point].argmax(keepdims=True)
-                self.cases(local, np.array([point]), strict=True)[0].checked(derivatives=False)
+                local = np.flatnonzero(missing[point])
+                (cases,) = self.cases(local, np.full(len(local), point), strict=True)
+                cases.checked(derivatives=False)
             except Undefined as error:
                 return error
         return None
@@ -147,7 +148,7 @@ class Scan:
     def bends(self) -> tuple[np.ndarray, np.ndarray]:
         """For each row: its range over the points, and how far it is from its linearisation."""
         origin, domain = self.origin, self.family.domains[0]
-        if self.family.system.states:
+        if self.family.shares_states:
             linear = (self.params - origin.params) @ origin.gradient[:, len(origin.x) :].T
         elif len(self.points) == 1 and domain.dim:
             count = len(self.family.rows)

@@ -25,7 +25,7 @@ def warn_of_missing_states(verifications: list[Verification]) -> None:
         row = own[0].family.rows[0]
         slots = formulation.walker.slots_of(formulation.rows[row].params)
         moving = problem.state_slots[formulation.dependence.moving(slots)]
-        read = np.concatenate([verification.family.system.state_slots for verification in own])
+        read = np.concatenate([verification.family.state_sources for verification in own])
         if not len(unread := np.setdiff1d(moving, read)):
             continue
         origin = problem.states.point(nominal, slots)

@@ -136,7 +136,7 @@ class Verification(Explorer):
                     points.append((row, piece, verdict.violation))
                     found[position] = np.inf
             bounds = np.maximum(bounds, found.reshape(len(pieces), -1).max(axis=0))
-            if points := points[: MOST_REALIZATIONS if self.family.system.states else None]:
+            if points := points[: MOST_REALIZATIONS if self.family.shares_states else None]:
                 rows, piece, t = map(np.array, zip(*points))
                 new.append(cases_at(self.center, domain, rows, piece, domain.lifted(t)))
             if np.isinf(bounds).all() and not new:

@@ -205,13 +205,13 @@ class RobustResult:
 
     def _values_at(self, k: int) -> tuple[Problem, np.ndarray]:
         verification, cases, case = top = self._distinct[k] if k else self._cases[0]
-        problem, known, (params, point) = (
+        problem, (known, states), (params, point) = (
             verification.problem,
-            cases.family.system.state_slots,
+            cases.at.states(case),
             top.point(),
         )
         values = verification.nominal.copy()
-        values[known] = cases.values(case)[known]
+        values[known] = states
         values[problem.formulation.walker.slots_of(params)] = point
         return problem, problem.states.completed(values, known, verification.nominal)
 

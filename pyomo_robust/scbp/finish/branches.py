@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import Cases
 from pyomo_robust.lower.implicit import Implicit
+from pyomo_robust.lower.separate import Separate
 from pyomo_robust.scbp.iterate import Accuracy, Iterate
 
 # Two states agree to this share of their size and of a floor: a share of the largest, or a number.
@@ -49,17 +50,23 @@ def on_one_branch(
 
 
 def _continued(cases: Cases, anchor: Realization) -> Cases:
-    if not isinstance(at := cases.at, Implicit):
+    if isinstance(at := cases.at, Separate):
+        own = Separate.at(anchor, at.domain, at.local, at.piece).moved(at.x, at.t, strict=True)
+        return replace(cases, at=own) if _differ(at.y, own.y) else cases
+    if not isinstance(at, Implicit):
         return cases
     slots, again = cases.family.system.state_slots, {}
     for realization in at.members:
         if cases.family.is_cheap or not anchor.point.foresees(realization.point.values):
             reached = anchor.moved(anchor.x, realization.params)
-            these, those = realization.point.values[slots], reached.point.values[slots]
-            size = np.abs(these) + FLOOR_SHARE * min(np.abs(these).max(), 1.0)
-            if (np.abs(these - those) > AGREEMENT * size + FLOOR).any():
+            if _differ(realization.point.values[slots], reached.point.values[slots]):
                 again[realization] = reached
     if not again:
         return cases
     realizations = [again.get(realization, realization) for realization in at.realizations]
     return replace(cases, at=Implicit(at.family, at.domain, at.local, realizations, at.piece, at.t))
+
+
+def _differ(these: np.ndarray, those: np.ndarray) -> bool:
+    size = np.abs(these) + FLOOR_SHARE * min(np.abs(these).max(), 1.0)
+    return bool((np.abs(these - those) > AGREEMENT * size + FLOOR).any())

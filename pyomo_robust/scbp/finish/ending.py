@@ -148,7 +148,7 @@ class Ending:
         multipliers = sums(iterate.rows, iterate.chi, len(problem.source))
         adjoints = np.zeros(len(problem.values))
         for cases in iterate.batches:
-            adjoints[cases.family.system.state_slots] += cases.smooth.adjoint(cases.chi)
+            np.add.at(adjoints, cases.family.state_sources, cases.smooth.adjoint(cases.chi))
         return Solution(
             self.certifier.nominal,
             iterate.objective,

@@ -62,7 +62,7 @@ def start(problem: Problem) -> Start:
 
 def _is_steep(realization: Realization) -> bool:
     slopes = (
-        realization.gradient if realization.family.system.states else realization.point.F_entries
+        realization.gradient if realization.family.shares_states else realization.point.F_entries
     )
     return not np.isfinite(slopes).all()
 

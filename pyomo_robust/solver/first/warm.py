@@ -44,7 +44,7 @@ def keep_for_next_solve(iterate: Iterate) -> None:
     """Note the worst cases and multipliers, for a solve that starts from this solution."""
     problem, kept = iterate.problem, []
     anchors = [
-        realization for realization in iterate.anchors.values() if realization.family.system.states
+        realization for realization in iterate.anchors.values() if realization.family.shares_states
     ]
     realizations = [*anchors, *realizations_of(iterate.batches)]
     size = sum(len(s.family.system.state_slots) * len(s.family.system.inputs) for s in realizations)
