@@ -9,13 +9,14 @@ from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.claim import Verdict
 from pyomo_robust.bounds.cover.boundary import boundary_of
 from pyomo_robust.bounds.cover.cells import Cells
-from pyomo_robust.bounds.taylor import on_ball, on_cells
+from pyomo_robust.bounds.taylor import on_ball, on_cells, squares
 from pyomo_robust.bounds.taylor.division import divided
 from pyomo_robust.bounds.taylor.jobs import Goal, Part
 from pyomo_robust.bounds.taylor.patch import Patch
 from pyomo_robust.bounds.taylor.tube import Enclosure
 
 SMALLER_BALL = 0.97  # of its parent's radius
+LOOSE = 1.05  # times its error: a bound this far above the best value is worth sums of squares
 GAIN_PER_ORDER = 3.0  # a low guess of the factor by which an error on a ball falls
 
 
@@ -116,6 +117,9 @@ class Ledger:
         rows, shrink = np.array([row]), found.radius / self.patch.scale[0]
         self._lower(rows, np.array([found.bound]))
         self._judge(rows, np.array([found.value]), found.point[None])
+        is_loose = found.bound > found.value + LOOSE * model.error[0]
+        if self.is_open[row] and is_loose and not self.patch.center.any():
+            self._lower(rows, np.array([squares.upper_bound(model, self.budget)]))
         if self.is_open[row] and shrink < SMALLER_BALL:
             top, aim = model.space.order, found.rate * found.radius**2
             orders = np.arange(2, top)
