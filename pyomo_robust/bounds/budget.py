@@ -7,6 +7,8 @@ one operation on one component of one jet, or 30 ns.
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import chain, islice
 from typing import TypeVar
 
 import numpy as np
@@ -15,11 +17,14 @@ from pyomo_robust.parallel import Pool
 
 WORK = 6e7  # for a whole proof
 THOROUGH_WORK = 3e9  # for a proof that the user has asked for
-CHUNK = 6e5  # for one batch: this bounds the memory, and is the size of a task for a worker
+CHUNK = 6e5  # for one batch: this bounds the memory
 LARGEST = 6e6  # for one cell, which cannot be spread over batches
 CALL = 1500.0  # the cost of an operation on jets, however small the batch
 # Workers are called once a proof has done this much work, and for at least that much at a time.
 LONG_PROOF, WORTH_SENDING = 1e7, 1.5e6
+# Dask spends 10 ms on each task. So up to this much work travels as one, and at most that part of
+# the tasks that are left.
+BUNDLE, TAPER = 5e6, 3
 
 LATE = "the time limit was reached"
 TOO_MANY = "the bound would not close within the budget of work"
@@ -97,12 +102,30 @@ class Budget:
     ) -> Iterator[Result]:
         """`function(shared, task)` for `count` tasks that cost `work` in all, here or elsewhere."""
         self._check(work - overdraft)
-        pool = self.pool if self.pool and self.is_shared(count, work) else Pool()
-        for done, result in enumerate(pool.stream(function, shared, tasks), 1):
+        results: Iterator[Result] = (function(shared, task) for task in tasks)
+        if self.pool and self.is_shared(count, work):
+            bundles = _bundles(iter(tasks), count, int(BUNDLE * count / work) if work else count)
+            results = chain.from_iterable(
+                self.pool.stream(partial(_each, function), shared, bundles)
+            )
+        for done, result in enumerate(results, 1):
             self.spend(work / count)
             yield result
             if done < count:
                 self._check(-np.inf)
+
+
+def _bundles(tasks: Iterator[Item], count: int, most: int) -> Iterator[list[Item]]:
+    """Runs of at most that many tasks. They get shorter, so that the workers finish together."""
+    while bundle := list(islice(tasks, max(1, min(most, count // TAPER)))):
+        count -= len(bundle)
+        yield bundle
+
+
+def _each(
+    function: Callable[[Shared, Item], Result], shared: Shared, tasks: list[Item]
+) -> list[Result]:
+    return [function(shared, task) for task in tasks]
 
 
 def halvings(work: float, overhead: float) -> int:

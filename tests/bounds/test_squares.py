@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from proof_claims import ball, is_proved, make
+from proof_claims import ball, make
 from scipy.optimize import minimize
 
 from pyomo_robust.arithmetic import monomials
@@ -12,13 +12,17 @@ from pyomo_robust.bounds.proof import prove
 from pyomo_robust.bounds.taylor import squares
 
 
-def highest(model, rng):
+def maximum(function, dim, rng):
     def lowered(x):
-        t = x / max(1.0, np.linalg.norm(x))
-        return -model.space.monomials(t[None])[0] @ model.coefficients[0]
+        return -function(x / max(1.0, np.linalg.norm(x)))
 
-    starts = rng.normal(size=(300, model.space.dim)) * rng.random((300, 1))
-    return -min(minimize(lowered, x).fun for x in sorted(starts, key=lowered)[:6])
+    starts = rng.normal(size=(1000, dim)) * rng.random((1000, 1))
+    return -min(minimize(lowered, x).fun for x in sorted(starts, key=lowered)[:8])
+
+
+def highest(model, rng):
+    space, coefficients = model.space, model.coefficients[0]
+    return maximum(lambda t: space.monomials(t[None])[0] @ coefficients, space.dim, rng)
 
 
 def random_model(rng, space, size=1.0):
@@ -52,14 +56,20 @@ def test_units_do_not_matter():
     assert small == pytest.approx(large)
 
 
-def test_a_row_with_many_equal_maxima_in_six_parameters():
-    """Σ w⁴ is one at both ends of each axis, and y is nearly w."""
+def test_a_row_with_many_maxima_in_six_parameters(monkeypatch):
+    rng = np.random.default_rng(0)
+    directions = rng.normal(size=(8, 6)).tolist()
+
+    def row(w, y):
+        sums = [sum(c * v for c, v in zip(line, y)) for line in directions]
+        return sum(sums[k] * sums[k - 1] * sums[k - 2] * sums[k - 3] for k in range(8)) / 20
 
     def equations(w, y):
         return [y[k] + 1e-3 * y[k] ** 2 - w[k] for k in range(6)]
 
-    claim = make(ball(6), lambda w, y: sum(v**4 for v in y), equations, [0] * 6)
-    top = ((1 - np.sqrt(1 - 4e-3)) / 2e-3) ** 4
-    claim.targets[:] = top + 0.02
-    verdicts = prove(claim, thorough=True)
-    assert is_proved(claim, verdicts) and verdicts[0].bound >= top
+    top = maximum(lambda w: row(w, (np.sqrt(1 + 4e-3 * w) - 1) / 2e-3), 6, rng)
+    claim = make(ball(6), row, equations, [0] * 6, target=1.02 * top)
+    (verdict,) = prove(claim)
+    assert top <= verdict.bound <= claim.targets[0]
+    monkeypatch.setattr(squares, "SHARE", 0.0)
+    assert prove(claim)[0].bound > claim.targets[0]
