@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_robust.arithmetic.monomials import MANY_PRODUCTS
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.claim import Verdict
@@ -16,6 +17,7 @@ from pyomo_robust.bounds.taylor.patch import Patch
 from pyomo_robust.bounds.taylor.tube import Enclosure
 
 SMALLER_BALL = 0.97  # of its parent's radius
+USEFUL_SHARE = 0.2  # of a row's variation: a larger error hides where its maximum is
 LOOSE = 1.05  # times its error: a bound this far above the best value is worth sums of squares
 GAIN_PER_ORDER = 3.0  # a low guess of the factor by which an error on a ball falls
 
@@ -65,15 +67,17 @@ class Ledger:
     def could_settle(self, models: TaylorModel, is_smooth: bool) -> bool:
         """Whether such models on a ball would close, refute or confine each of the open rows.
 
-        Only the row is tried whose error is the largest share of its variation.
+        Only the row is tried whose error is the largest share of its variation. A small model is
+        judged by that share alone, since its tube costs no more than a closer look.
         """
         targets, errors = self.targets[self.open], models.error
         doubtful = np.flatnonzero(~(errors <= self.room[self.open]))
         if not len(doubtful):
             return True
         k = int(doubtful[(errors / models.spread())[doubtful].argmax()])
-        if not errors[k] < models.spread()[k]:
-            return False
+        is_useful = bool(errors[k] < USEFUL_SHARE * models.spread()[k])
+        if not is_useful or models.space.products < MANY_PRODUCTS:
+            return is_useful
         found = on_ball.summit(models[k : k + 1], is_smooth, targets[k], self.patch, self.budget)
         is_decided = found.bound <= targets[k] or found.value - targets[k] > errors[k]
         return is_decided or found.radius < SMALLER_BALL * self.patch.scale[0]

@@ -11,11 +11,12 @@ import numpy as np
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import monomials
 from pyomo_robust.arithmetic.matrices import matches
-from pyomo_robust.arithmetic.monomials import FEW_PRODUCTS, Space
+from pyomo_robust.arithmetic.monomials import Space
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.taylor.layers import Layers
 
 MAX_VARIABLES, MAX_ORDER = 5, 20  # of a series
+CHEAP = 30_000  # the multiplications in one product, for the series that is tried first
 DEAR = 3  # a series is not tried if a product takes this many times the multiplications of one in t
 SHORT_SERIES = 0.1  # a series is too short if its own tails are this share of the bounds
 
@@ -62,8 +63,8 @@ class LocalSeries:
         if self.dim > MAX_VARIABLES:
             return []
         spaces = [monomials.space(self.dim, k) for k in range(outer.order + 1, MAX_ORDER + 1)]
-        cheap = [space for space in spaces if space.products <= FEW_PRODUCTS]
-        dear = [space for space in spaces if FEW_PRODUCTS < space.products <= DEAR * outer.products]
+        cheap = [space for space in spaces if space.products <= CHEAP]
+        dear = [space for space in spaces if CHEAP < space.products <= DEAR * outer.products]
         return cheap[-1:] + dear[-1:]
 
 
