@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_robust.geometry.extremes import maximize_linear, project, support_bound
+from pyomo_robust.geometry.extremes import maximize_linear, support_bound
 from pyomo_robust.geometry.inequalities import (
     Operator,
     constraints,
@@ -12,6 +12,7 @@ from pyomo_robust.geometry.inequalities import (
     operator,
     smooth,
 )
+from pyomo_robust.geometry.projection import project
 from pyomo_robust.geometry.region import Region, per_region
 from pyomo_robust.geometry.sampling import sample, sample_pieces
 from pyomo_robust.geometry.search import spread

@@ -35,22 +35,23 @@ class ConvexRows:
         return self.functions(self._values(t))
 
     def jacobian(self, t: np.ndarray) -> np.ndarray:
-        """The first derivatives."""
+        """The first derivatives, for one point or a batch."""
         rows, slots = self._first
-        result = np.zeros((self.size, len(self.center) + 1))
-        np.add.at(result, (rows, self.column[slots]), self.functions.jacobian(self._values(t)))
+        entries = self.functions.jacobian(self._values(t))
+        result = np.zeros((*t.shape[:-1], self.size, len(self.center) + 1))
+        np.add.at(result, (..., rows, self.column[slots]), entries)  # type: ignore[arg-type]
         with np.errstate(invalid="ignore", over="ignore"):
-            return result[:, :-1] @ self.matrix
+            return result[..., :-1] @ self.matrix
 
     def hessian(self, t: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The second derivatives of the weighted sum."""
+        """The second derivatives of the weighted sum, for one point or a batch."""
         rows, first, second = self._second
-        used = weights[rows] != 0
-        entries = self.functions.hessian(self._values(t))[used] * weights[rows[used]]
-        result = np.zeros((len(self.center) + 1,) * 2)
-        np.add.at(result, (self.column[first[used]], self.column[second[used]]), entries)
+        weights = weights[..., rows]
+        entries = np.where(weights != 0, self.functions.hessian(self._values(t)), 0.0) * weights
+        result = np.zeros((*t.shape[:-1], len(self.center) + 1, len(self.center) + 1))
+        np.add.at(result, (..., self.column[first], self.column[second]), entries)  # type: ignore[arg-type]
         with np.errstate(invalid="ignore", over="ignore"):
-            return self.matrix.T @ result[:-1, :-1] @ self.matrix
+            return self.matrix.T @ result[..., :-1, :-1] @ self.matrix
 
     @cached_property
     def _first(self) -> tuple[np.ndarray, np.ndarray]:
@@ -122,36 +123,34 @@ def constraints(region: Region, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values and the Jacobian of all constraints B(t) ≤ 0 of a smooth region.
 
     The order is: t[ball]·t[ball] - 1 for each ball, t_k - 1 and then -1 - t_k for the box
-    coordinates, A t - b, ‖Mt + q‖² - 1 for each norm, and the convex rows.
+    coordinates, A t - b, ‖Mt + q‖² - 1 for each norm, and the convex rows. t may be a batch.
     """
-    if region.is_simple and region.balls and len(region.balls[0]) == len(t):
-        return np.array([(t * t).sum() - 1]), 2 * t[None]
-    jacobian = _constant_jacobian(region).copy()
+    constant = _constant_jacobian(region)
+    jacobian = np.empty((*t.shape[:-1], *constant.shape))
+    jacobian[...] = constant
     for k, ball in enumerate(region.balls):
-        jacobian[k, ball] = 2 * t[ball]
+        jacobian[..., k, ball] = 2 * t[..., ball]
     row = _first_norm(region)
     for norm, matrix in zip(region.norms, norm_operators(region)):
-        jacobian[row] = 2 * (matrix @ t + norm.offset) @ matrix
+        jacobian[..., row, :] = 2 * ((matrix @ t.T).T + norm.offset) @ matrix
         row += 1
     for rows, factor in convex_rows(region):
-        jacobian[row : row + rows.size] = factor[:, None] * rows.jacobian(t)
+        jacobian[..., row : row + rows.size, :] = factor[:, None] * rows.jacobian(t)
         row += rows.size
     return excess(region, t), jacobian
 
 
 def curvature(region: Region, t: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-    """Σ λ_i ∇²B_i for a smooth region."""
-    result = np.zeros((len(t), len(t)))
+    """Σ λ_i ∇²B_i for a smooth region, at one point or at each of a batch."""
+    result = np.zeros((*t.shape, region.dim))
     for k, ball in enumerate(region.balls):
-        result[ball, ball] = 2 * multipliers[k]
-    if region.is_simple:
-        return result
+        result[..., ball, ball] = 2 * multipliers[..., k, None]
     row = _first_norm(region)
     for gram in _grams(region):
-        result += 2 * multipliers[row] * gram
+        result += 2 * multipliers[..., row, None, None] * gram
         row += 1
     for rows, factor in convex_rows(region):
-        result += rows.hessian(t, factor * multipliers[row : row + rows.size])
+        result += rows.hessian(t, factor * multipliers[..., row : row + rows.size])
         row += rows.size
     return result
 

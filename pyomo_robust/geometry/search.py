@@ -6,8 +6,9 @@ from math import comb, prod
 import numpy as np
 
 from pyomo_robust.geometry import separable
-from pyomo_robust.geometry.extremes import maximizer, retract
+from pyomo_robust.geometry.extremes import maximize_linear
 from pyomo_robust.geometry.inequalities import contains
+from pyomo_robust.geometry.projection import retract
 from pyomo_robust.geometry.region import Region
 from pyomo_robust.numerics.sampling import directions, evenly
 
@@ -43,9 +44,7 @@ def feasible(region: Region, points: np.ndarray) -> np.ndarray:
     if region.is_simple:
         inward[:, region.box] = points[:, region.box]
         return inward
-    for k in np.flatnonzero(~contains(region, inward)):
-        inward[k] = retract(region, inward[k])
-    return inward
+    return retract(region, inward)
 
 
 def _points(region: Region, count: int, rng: np.random.Generator, edge: bool) -> np.ndarray:
@@ -96,8 +95,7 @@ def _corners(region: Region, count: int, rng: np.random.Generator) -> np.ndarray
         # A simplex solve takes more steps, and dearer ones, as the rows fill up.
         affordable = max(4, 500_000 // (1 + int(np.count_nonzero(region.A))))
         aims = rng.standard_normal((min(count, SOLVES[kind], affordable), region.dim))
-        maximize = maximizer(region)
-        vertices = np.array([maximize(g) for g in aims])
+        vertices = maximize_linear(region, aims)
     distinct = np.unique(vertices.round(9) + 0.0, axis=0, return_index=True)[1]
     return vertices[rng.permutation(distinct)[:count]]
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from pyomo_robust import geometry
 from pyomo_robust.geometry.region import Region
-from pyomo_robust.numerics.triplets import Triplets
+from pyomo_robust.numerics.distances import nonnegative_fits
+from pyomo_robust.numerics.triplets import TINY, Triplets
 
 TOUCHING = 1e-9  # a constraint this near its limit is active
 NEARLY_TOUCHING = 1e-7  # the same in a region that is not simple, whose projection is less exact
-NNLS_STEPS = 30  # for each constraint
 
 
 class Boundary(NamedTuple):
@@ -74,20 +74,15 @@ def _of_any_region(
     low: np.ndarray,
     high: np.ndarray,
 ) -> tuple[Boundary, Triplets]:
-    from scipy.optimize import nnls
-
-    B, B_t = map(np.array, zip(*(geometry.constraints(region, each) for each in t)))
-    multipliers, sizes, bends = np.zeros(B.shape), np.abs(H_t).max(axis=1), []
-    touched = B >= -NEARLY_TOUCHING
-    for k in np.flatnonzero(moves & touched.any(axis=1) & (sizes > 0)).tolist():
-        fitted = nnls(B_t[k, touched[k]].T, H_t[k] / sizes[k], maxiter=NNLS_STEPS * B.shape[1])[0]
-        multipliers[k, touched[k]] = sizes[k] * fitted
-        if region.is_curved:
-            bend = Triplets.of(geometry.curvature(region, t[k], multipliers[k]))
-            bends.append((k * region.dim, k * region.dim, bend))
+    B, B_t = geometry.constraints(region, t)
+    sizes = np.abs(H_t).max(axis=1, keepdims=True)
+    touched = (B >= -NEARLY_TOUCHING) & moves[:, None] & (sizes > 0)
+    multipliers = sizes * np.nan_to_num(nonnegative_fits(B_t, H_t / (sizes + TINY), touched))
+    bend = Triplets.zeros(t.size, t.size)
+    if region.is_curved:
+        bend = Triplets.block_diagonal(geometry.curvature(region, t, multipliers))
     ends = len(region.balls) + np.arange(2 * len(region.box))
     side = np.zeros(t.shape)
     side[:, region.box] = np.sign(np.subtract(*np.split(multipliers[:, ends], 2, axis=1)))
     B, B_t, multipliers = (np.delete(part, ends, axis=1) for part in (B, B_t, multipliers))
-    boundary = Boundary(low, high, np.minimum(B, 0.0), B_t, multipliers, side)
-    return boundary, Triplets.placed(bends, (t.size, t.size))
+    return Boundary(low, high, np.minimum(B, 0.0), B_t, multipliers, side), bend

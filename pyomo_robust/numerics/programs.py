@@ -1,4 +1,4 @@
-"""Linear programs by HiGHS, and least-distance problems, on plain arrays."""
+"""Linear programs by HiGHS, on plain arrays."""
 
 from dataclasses import dataclass
 
@@ -69,15 +69,3 @@ class LinearProgram:
             self.solver.setOptionValue("time_limit", self.solver.getRunTime() + left)
         self.solver.run()
         time_left()
-
-
-def shortest_step(A: np.ndarray, misses: np.ndarray) -> np.ndarray:
-    """The shortest d with A d + misses ≤ 0, through its dual: nonnegative least squares."""
-    from scipy.optimize import nnls
-
-    size = misses.max()
-    system = np.vstack([-A.T, misses / size])
-    unit = np.zeros(len(system))
-    unit[-1] = 1
-    residual = system @ nnls(system, unit, maxiter=30 * len(misses) + 100)[0] - unit
-    return -size * residual[:-1] / residual[-1]

@@ -10,6 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 from pyomo_robust import geometry as geo
+from pyomo_robust.geometry import cones, cut_ball, projection
 from pyomo_robust.sets import Ball, Box, Budget, ConvexSet, Polytope, Scenarios
 
 SETS = {
@@ -224,3 +225,48 @@ def test_a_used_region_can_be_pickled(name):
     r, t = region(name), np.ones(3)
     expected = geo.project(r, t)
     assert geo.project(pickle.loads(pickle.dumps(r)), t) == pytest.approx(expected)
+
+
+@every
+def test_derivatives_of_a_batch_are_those_of_its_rows(name):
+    r, rng = geo.smooth(region(name)), np.random.default_rng(6)
+    t = r.inside + rng.uniform(-0.02, 0.02, (3, r.dim))
+    B, B_t = geo.constraints(r, t)
+    weights = rng.random(B.shape)
+    for k, bend in enumerate(geo.curvature(r, t, weights)):
+        assert B_t[k] == pytest.approx(geo.constraints(r, t[k])[1])
+        assert bend == pytest.approx(geo.curvature(r, t[k], weights[k]))
+
+
+def random_set(kind, rng, dim):
+    if kind == "polytope":
+        A = rng.standard_normal((3 * dim, dim))
+        return build(lambda w: Box(w, -1, 1) & Polytope(w, A, np.ones(len(A))), dim)
+    center = rng.uniform(-0.4, 0.4, dim).tolist()
+    if kind == "cut ball":
+        lower, upper = (sign * rng.uniform(0.1, 1, dim) for sign in (-1, 1))
+        return build(lambda w: Box(w, lower, upper) & Ball(w, center), dim)
+    return build(lambda w: Budget(w, 1, 2) & Ball(w, center), dim)
+
+
+@pytest.mark.parametrize("kind", ["polytope", "cut ball", "budget and ball"])
+def test_many_projections_settle_together(kind, monkeypatch):
+    rng = np.random.default_rng(7)
+    r = random_set(kind, rng, 6)
+    monkeypatch.delattr(projection, "_project_slowly")
+    points = rng.standard_normal((60, 6)) * rng.choice([0.3, 1, 10], (60, 1))
+    near = geo.project(r, points)
+    normals = points - near
+    assert geo.contains(r, near).all()
+    assert (normals * (geo.maximize_linear(r, normals) - near)).sum(axis=1).max() < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_cut_ball_has_the_extremes_of_its_conic_program(seed):
+    rng = np.random.default_rng(seed)
+    r = random_set("cut ball", rng, 5)
+    G = rng.standard_normal((20, 5)) * rng.choice([0, 1e-9, 1, 1], (20, 5))
+    G[:, 0] += 0.01
+    t = geo.maximize_linear(r, G)
+    assert cut_ball.is_cut_ball(r) and geo.contains(r, t).all()
+    assert (G * t).sum(axis=1) == pytest.approx([g @ cones.farthest(r, g)[0] for g in G], abs=1e-7)

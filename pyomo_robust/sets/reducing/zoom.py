@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_robust.numerics.programs import LinearProgram, shortest_step
+from pyomo_robust.numerics.distances import shortest_step
+from pyomo_robust.numerics.programs import LinearProgram
 from pyomo_robust.sets.reducing import bounding, interior
 from pyomo_robust.sets.reducing.system import SetSystem, lifted
 from pyomo_robust.status import time_left
