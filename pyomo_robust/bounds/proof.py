@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_robust.bounds.budget import LATE, THOROUGH_WORK, TOO_MANY, WORK, Budget
 from pyomo_robust.bounds.claim import Claim, Verdict
-from pyomo_robust.bounds.closed_forms import low_degree, ridges, separable
+from pyomo_robust.bounds.closed_forms import low_degree, ridges, separable, tilted
 from pyomo_robust.bounds.cover.reduced import ReducedRows
 from pyomo_robust.bounds.cover.search import Cover, Limits
 from pyomo_robust.bounds.expressions.reach import OPAQUE, restricted, unknown_operations
@@ -114,7 +114,7 @@ def _direct(
             verdicts |= low_degree.affine(reduced, claim, rows[degrees <= 1], budget)
         if (degrees == 2).any():
             verdicts |= low_degree.quadratic(reduced, claim, rows[degrees == 2], budget)
-        for closed_form in (ridges.settle, separable.settle):
+        for closed_form in (ridges.settle, separable.settle, tilted.settle):
             if len(verdicts) < len(rows):
                 verdicts |= closed_form(reduced, claim, _left(rows, verdicts), budget)
     loose = {row: verdicts.pop(row) for row, v in list(verdicts.items()) if v.reason == TOO_MANY}

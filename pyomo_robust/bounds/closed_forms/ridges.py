@@ -20,6 +20,8 @@ from pyomo_robust.bounds.expressions.coordinates import Coordinates
 from pyomo_robust.bounds.expressions.terms import BlockSum
 from pyomo_robust.geometry.simple import box_region
 
+MIN_INPUTS = 2  # the cover splits a function of one parameter along one side anyway
+
 
 def settle(
     reduced: ReducedRows, claim: Claim, rows: np.ndarray, budget: Budget
@@ -29,21 +31,17 @@ def settle(
     moving = [block for block in blocks if block.inputs]
     if region.dim < 2 or not moving:
         return {}
-    parts = [(block, parts) for block in moving if (parts := _taken_apart(block))]
-    is_ridge = np.zeros(size, dtype=bool)
-    for block, _ in parts:
-        is_ridge[block.rows] = True
-    is_ridge &= np.bincount(np.concatenate([block.rows for block in moving]), minlength=size) == 1
+    is_ridge, forms, outer = split_ridges(moving, size, MIN_INPUTS)
     rows = rows[is_ridge[rows]]
     if not len(rows):
         return {}
-    form = polynomials.tangents(BlockSum([p[0] for _, p in parts], size), reduced.coordinates, rows)
+    form = polynomials.tangents(BlockSum(forms, size), reduced.coordinates, rows)
     up, down = (support.explicit_support(region, sign * form.slopes) for sign in (1, -1))
     ends = iv.add(iv.around(form.value, form.error), np.array([-down.bounds, up.bounds]))
     middle, half = np.zeros((2, size))
     middle[rows], half[rows] = iv.center_radius(ends)
     # The form of row r is value r of a line.
-    far, outer = np.full(size, np.inf), [p[1] for _, p in parts]
+    far = np.full(size, np.inf)
     line = Coordinates(middle, sparse.csr_array(half[:, None]), np.zeros(size), -far, far, size)
     terms = BlockSum(outer + [block for block in blocks if not block.inputs], size)
     along = ReducedRows(terms, line, box_region(-np.ones(1), np.ones(1)))
@@ -62,12 +60,27 @@ def settle(
     return judge(reduced, claim, rows, bounds, points, False)
 
 
+def split_ridges(
+    blocks: list[Block], size: int, min_inputs: int = 1
+) -> tuple[np.ndarray, list[Block], list[Block]]:
+    """A mask of the rows in which these blocks are one ridge; the forms; and their functions."""
+    uses = np.zeros(size, dtype=int)
+    is_ridge, forms, functions = np.zeros(size, dtype=bool), [], []
+    for block in blocks:
+        uses += np.bincount(block.rows, minlength=size)
+        if len(block.inputs) >= min_inputs and (parts := _taken_apart(block)):
+            is_ridge[block.rows] = True
+            forms.append(parts[0])
+            functions.append(parts[1])
+    return is_ridge & (uses == 1), forms, functions
+
+
 def _taken_apart(block: Block) -> tuple[Block, Block] | None:
     """The affine form, and the function of it, if only one affine node enters the rest."""
     degrees = node_degrees(block.inputs, block.steps)
     outer = [step for step in block.steps if degrees[step.result] > 1]
     joints = {k for step in outer for k in step.arguments if degrees.get(k) == 1}
-    if len(joints) != 1 or len(block.inputs) < 2:
+    if len(joints) != 1:
         return None
     inner, joint = [step for step in block.steps if degrees[step.result] == 1], joints.pop()
     function = replace(block, inputs=[joint], variables=block.rows[None], steps=outer)

@@ -17,6 +17,7 @@ from scipy import sparse
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.bounds import budget as work
 from pyomo_robust.bounds.cover import simplex
+from pyomo_robust.geometry import cut_ball
 from pyomo_robust.geometry.region import Region, per_region
 
 MAX_SIMPLEX = 20  # the largest dimension for which all rows are solved as one batch
@@ -102,8 +103,26 @@ def explicit_support(region: Region, G: sparse.csr_array) -> Support:
     return Support(bounds, sparse.csr_array((t, G.indices, G.indptr), shape=G.shape))
 
 
+def _needs_multipliers(region: Region) -> bool:
+    return not is_explicit(region) and bool(len(region.b) or region.norms)
+
+
+def best_support(region: Region, G: np.ndarray) -> Support:
+    """The support with all constraints but the smooth ones, in the cheapest way."""
+    if _needs_multipliers(region):
+        return dual_support(region, G)
+    return explicit_support(region, sparse.csr_array(G))
+
+
+def cost(region: Region) -> float:
+    """The work of `best_support` for one row."""
+    return dual_cost(region) if _needs_multipliers(region) else 5.0 * region.dim
+
+
 def dual_cost(region: Region) -> float:
     """The work of `dual_support` for one row."""
+    if cut_ball.is_cut_ball(region):
+        return 20.0 * region.dim
     if _suits_simplex(region):
         return 100 + (len(region.b) + 2 * region.dim) * region.dim**2 / 10
     entries = np.count_nonzero(region.A) + sum(norm.matrix.nnz for norm in region.norms)
@@ -147,5 +166,8 @@ def _by_simplex(region: Region, G: np.ndarray) -> tuple[list[np.ndarray], np.nda
 def _by_cones(region: Region, G: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     from pyomo_robust.geometry.cones import multipliers
 
+    if cut_ball.is_cut_ball(region):
+        t, u = cut_ball.farthest(region, G)
+        return [G[:, :0], u], t
     parts = [multipliers(region, g) for g in G]
     return [np.array(part) for part in zip(*(p[0] for p in parts))], np.array([p[1] for p in parts])

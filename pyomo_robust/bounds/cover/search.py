@@ -35,6 +35,12 @@ class Limits:
     where: np.ndarray
 
 
+def close_goals(targets: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Bounds that meet the targets, and that also tell about how large the rows get."""
+    near = seen + np.maximum(POLISH * (targets - seen), 1e-5 * np.abs(seen) + 1e-5)
+    return np.minimum(np.fmin(targets, near), np.finfo(float).max)
+
+
 class Cover:
     """The search for some rows of a claim, and what it knows about each so far."""
 
@@ -101,8 +107,7 @@ class Cover:
         targets, seen = self.limits.targets[cells.rows], self.limits.seen[cells.rows]
         if level >= POLISH_LEVELS or cost > self.reduced.overhead or self.reduced.branch:
             return np.minimum(targets, np.finfo(float).max)
-        near = seen + np.maximum(POLISH * (targets - seen), 1e-5 * np.abs(seen) + 1e-5)
-        return np.minimum(np.fmin(targets, near), np.finfo(float).max)
+        return close_goals(targets, seen)
 
     def _assess(
         self, cells: Cells, goals: np.ndarray, costs: np.ndarray, level: int
