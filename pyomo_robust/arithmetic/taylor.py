@@ -132,13 +132,11 @@ class TaylorModel:
         coefficients, norms = self.coefficients[:, : space.size], self.norms[: order + 1]
         return TaylorModel(space, coefficients, norms, self.noise, tail, self.range)
 
-    def padded(self, space: Space) -> "TaylorModel":
-        """The same polynomial and tail, in a space whose order is no lower."""
-        if space.order == self.space.order:
-            return self
-        coefficients = np.zeros((len(self), space.size))
-        norms = np.zeros((space.order + 1, len(self)))
-        coefficients[:, : self.space.size], norms[: len(self.norms)] = self.coefficients, self.norms
+    def raised(self) -> "TaylorModel":
+        """The same polynomial and tail, at the next order."""
+        space = self.space.of_order(self.space.order + 1)
+        coefficients = np.pad(self.coefficients, [(0, 0), (0, space.size - self.space.size)])
+        norms = np.pad(self.norms, [(0, 1), (0, 0)])
         return replace(self, space=space, coefficients=coefficients, norms=norms)
 
     def polynomial(self) -> "TaylorModel":

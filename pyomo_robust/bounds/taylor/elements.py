@@ -1,6 +1,6 @@
 """The elements φ(s) and their slopes, evaluated in pieces that fit into memory and onto workers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,9 +39,8 @@ class _Task:
     pieces: int
     piece: int
     inputs: TaylorModel
-    space: Space
-    wants_slopes: bool
-    is_final: bool
+    wants_slopes: bool = False
+    is_final: bool = False
 
 
 class Elements:
@@ -81,27 +80,15 @@ class Elements:
         return self.whole.size + with_slopes * len(self.whole.slope_nodes)
 
     def evaluate(
-        self,
-        inputs: TaylorModel,
-        budget: Budget,
-        wants_slopes: bool = False,
-        is_final: bool = True,
-        space: Space | None = None,
+        self, inputs: TaylorModel, budget: Budget, wants_slopes: bool = False, is_final: bool = True
     ) -> Evaluation:
-        """The elements or their slopes. Unless `is_final`, only their Taylor polynomials matter.
-
-        They are in `space`, whose order may be above that of the inputs.
-        """
-        space = space or inputs.space
-        work, pieces = self.work(space, wants_slopes), 1
-        size = self._count(wants_slopes) * space.size
-        while size > PIECE * pieces and 2 * pieces <= self.size:
-            pieces *= 2
+        """The elements or their slopes. Unless `is_final`, only their Taylor polynomials matter."""
+        space, pieces = inputs.space, self._pieces(inputs.space, wants_slopes)
         tasks = (
-            _Task(pieces, k, inputs[self._piece(pieces, k).inputs], space, wants_slopes, is_final)
+            _Task(pieces, k, inputs[self._piece(pieces, k).inputs], wants_slopes, is_final)
             for k in range(pieces)
         )
-        parts = budget.map(Elements.run, self, tasks, pieces, work)
+        parts = budget.map(Elements.run, self, tasks, pieces, self.work(space, wants_slopes))
         if pieces == 1:
             return next(parts)
         models = TaylorModel.blank(space, len(self.pattern[0]) if wants_slopes else self.size)
@@ -111,6 +98,22 @@ class Elements:
             models.store(matches(places, starts)[1] if wants_slopes else places, part.models)
             is_smooth &= part.is_smooth
         return Evaluation(models, is_smooth)
+
+    def next_block(self, inputs: TaylorModel, budget: Budget) -> np.ndarray:
+        """The block of the elements' Taylor polynomials that is one degree above the inputs'."""
+        space = inputs.space.of_order(inputs.space.order + 1)
+        pieces, block = self._pieces(space), np.empty((self.size, space.size - inputs.space.size))
+        tasks = (_Task(pieces, k, inputs[self._piece(pieces, k).inputs]) for k in range(pieces))
+        parts = budget.map(Elements.run_above, self, tasks, pieces, self.work(space))
+        for k, part in enumerate(parts):
+            block[self._members(pieces, k) if pieces > 1 else slice(None)] = part
+        return block
+
+    def _pieces(self, space: Space, with_slopes: bool = False) -> int:
+        pieces = 1
+        while self._count(with_slopes) * space.size > PIECE * pieces and 2 * pieces <= self.size:
+            pieces *= 2
+        return pieces
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -141,8 +144,8 @@ class Elements:
 
     def run(self, task: _Task) -> Evaluation:
         """One piece."""
-        key, space, caps = (task.pieces, task.piece), task.space, None
-        layers, inputs = self._piece(*key), task.inputs.padded(space)
+        key, space, caps = (task.pieces, task.piece), task.inputs.space, None
+        layers, inputs = self._piece(*key), task.inputs
         if task.is_final and space.products >= MANY_PRODUCTS and space.dim > MAX_VARIABLES:
             if key not in self._series:
                 self._series[key] = LocalSeries(layers)
@@ -153,3 +156,8 @@ class Elements:
         if tables.slopes is not None:
             return Evaluation(tables.slopes[layers.output_slopes], False)
         return Evaluation(tables.nodes[layers.outputs], tables.is_smooth)
+
+    def run_above(self, task: _Task) -> np.ndarray:
+        """One piece of `next_block`."""
+        found = self.run(replace(task, inputs=task.inputs.raised())).models
+        return np.ascontiguousarray(found.coefficients[:, task.inputs.space.size :])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_robust.arithmetic import intervals as iv
-from pyomo_robust.arithmetic.monomials import Space, count
+from pyomo_robust.arithmetic.monomials import MANY_PRODUCTS, Space, count
 from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.taylor.elements import COEFFICIENT_WORK
@@ -20,6 +20,7 @@ from pyomo_robust.bounds.taylor.tube import Tube
 
 FLOP = 1e-3  # the work of one operation in a product of dense matrices
 MAX_SLOPE_ORDER = 5
+REFINED_ORDER = 2  # up to here, a step always works on all blocks
 GUESS_ORDER = 4  # of the polynomial that starts Newton's method on a smaller patch
 
 
@@ -51,6 +52,7 @@ class Expansion:
     def __init__(self, equations: Equations, patch: Patch, center: Linearization) -> None:
         self.equations, self.patch, self.center = equations, patch, center
         self.space, self.coefficients = patch.space(0), center.states[:, None].copy()
+        self._norms = np.zeros(0)  # of the blocks, at the last order for which they were needed
 
     def work(self, order: int) -> float:
         """The work of raising the order to this one."""
@@ -64,22 +66,35 @@ class Expansion:
     def raise_order(self, order: int, budget: Budget) -> None:
         """Raise the order to this one."""
         for space in map(self.patch.space, range(self.space.order + 1, order + 1)):
-            self.space, self.coefficients = space, self._chord(self.coefficients, space, budget)
+            is_large = space.order > REFINED_ORDER and space.products >= MANY_PRODUCTS
+            step = self._extended if is_large else self._chord
+            self.space, self.coefficients = space, step(self.coefficients, space, budget)
 
     def _chord(
         self, y: np.ndarray, space: Space, budget: Budget, is_final: bool = False
     ) -> np.ndarray:
-        """One step, after which y has the order of `space`. What is not finite stays as it is."""
+        """One step, after which y has the order of `space`."""
+        equations, x = self.equations, self._variables(y, space)
+        budget.require(self._work(space))
+        phi = equations.elements.evaluate(x.mapped(equations.C), budget, is_final=is_final).models
+        residual = equations.h.nonlinear.middle @ phi.coefficients
+        del phi
+        residual += equations.h.linear.middle @ x.coefficients
+        step = self._step(residual)
+        return np.subtract(x.coefficients[-equations.size :], step, out=step)
+
+    def _extended(self, y: np.ndarray, space: Space, budget: Budget) -> np.ndarray:
+        """The same step on the new block alone. The others would only lose some rounding errors."""
         equations = self.equations
         budget.require(self._work(space))
-        x = self._variables(y, space if is_final or space.order < 2 else self.space)
-        phi = equations.elements.evaluate(x.mapped(equations.C), budget, False, is_final, space)
-        residual, known = equations.h.nonlinear.middle @ phi.models.coefficients, x.space.size
-        del phi
-        residual[:, :known] += equations.h.linear.middle @ x.coefficients
-        step = self.center.factors.solve(np.negative(residual, out=residual))
+        inputs = self._variables(y, self.space).mapped(equations.C)
+        residual = -equations.h.nonlinear.middle @ equations.elements.next_block(inputs, budget)
+        return np.hstack([y, self._step(residual)])
+
+    def _step(self, residual: np.ndarray) -> np.ndarray:
+        """J⁻¹ times the residual. What is not finite stays as it is."""
+        step = self.center.factors.solve(residual)
         step[~np.isfinite(step)] = 0.0
-        step[:, :known] += x.coefficients[-equations.size :]
         return step
 
     def _variables(self, y: np.ndarray, space: Space) -> TaylorModel:
@@ -131,9 +146,11 @@ class Expansion:
 
     def decay(self) -> float:
         """About the factor by which the blocks of ŷ shrink from one degree to the next."""
-        norms = self.space.norms(self.coefficients)
         if self.space.order < 2:
             return 0.0
+        if len(self._norms) <= self.space.order:
+            self._norms = self.space.norms(self.coefficients)
+        norms = self._norms
         sizes = (norms[1:] / (norms[1:].sum(axis=0) + 1e-8 * norms[0] + iv.TINY)).mean(axis=1)
         gap = min(2, self.space.order - 1)
         return float((sizes[-1] / (sizes[-1 - gap] + 1e-12)) ** (1 / gap))

@@ -1,5 +1,6 @@
 """What is known about each row on one patch, as models of rising order come in."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo_robust.bounds.cover.cells import Cells
 from pyomo_robust.bounds.taylor import on_ball, on_cells, squares
 from pyomo_robust.bounds.taylor.division import divided
 from pyomo_robust.bounds.taylor.jobs import Goal, Part
+from pyomo_robust.bounds.taylor.on_ball import Summit
 from pyomo_robust.bounds.taylor.patch import Patch
 from pyomo_robust.bounds.taylor.tube import Enclosure
 
@@ -58,8 +60,9 @@ class Ledger:
         if self.patch.can_be_divided:
             self._on_cells(models[going], rows[going])
         elif self.patch.is_ball:
-            for k in going.tolist():
-                self._on_ball(models[k : k + 1], found.is_smooth, int(rows[k]))
+            summits = self._summits(models[going], found.is_smooth, rows[going])
+            for summit, k in zip(summits, going.tolist(), strict=True):
+                self._on_ball(models[k : k + 1], summit, int(rows[k]))
         else:
             points = np.tile(self.patch.center, (len(going), 1))
             self._judge(rows[going], models.coefficients[going, 0], points)
@@ -78,7 +81,7 @@ class Ledger:
         is_useful = bool(errors[k] < USEFUL_SHARE * models.spread()[k])
         if not is_useful or models.space.products < MANY_PRODUCTS:
             return is_useful
-        found = on_ball.summit(models[k : k + 1], is_smooth, targets[k], self.patch, self.budget)
+        (found,) = self._summits(models[k : k + 1], is_smooth, self.open[k : k + 1])
         is_decided = found.bound <= targets[k] or found.value - targets[k] > errors[k]
         return is_decided or found.radius < SMALLER_BALL * self.patch.scale[0]
 
@@ -116,8 +119,10 @@ class Ledger:
         self.cells = Cells.joined([self.cells[~np.isin(self.cells.rows, rows)], left])
         self._judge(rows, found.values, found.points)
 
-    def _on_ball(self, model: TaylorModel, is_smooth: bool, row: int) -> None:
-        found = on_ball.summit(model, is_smooth, self.targets[row], self.patch, self.budget)
+    def _summits(self, models: TaylorModel, is_smooth: bool, rows: np.ndarray) -> Iterator[Summit]:
+        return on_ball.summits(models, is_smooth, self.targets[rows], self.patch, self.budget)
+
+    def _on_ball(self, model: TaylorModel, found: Summit, row: int) -> None:
         rows, shrink = np.array([row]), found.radius / self.patch.scale[0]
         self._lower(rows, np.array([found.bound]))
         self._judge(rows, np.array([found.value]), found.point[None])

@@ -5,6 +5,7 @@ negative in the region. If M(τ) is below the curvature of that term by κ all o
 falls as κ |d|². Then only a smaller ball about the maximiser a can hold a violation.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 
@@ -13,7 +14,7 @@ import numpy as np
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic import monomials
 from pyomo_robust.arithmetic.taylor import TaylorModel
-from pyomo_robust.bounds.budget import CALL, Budget
+from pyomo_robust.bounds.budget import CALL, TOO_MANY, Budget, Exhausted
 from pyomo_robust.bounds.closed_forms import quadratics
 from pyomo_robust.bounds.cover.overestimator import largest_eigenvalue
 from pyomo_robust.bounds.taylor.patch import Patch
@@ -38,13 +39,26 @@ class Summit:
     rate: float
 
 
-def summit(
-    row: TaylorModel, is_smooth: bool, target: float, patch: Patch, budget: Budget
-) -> Summit:
-    """Bound one model on the part of a ball-shaped patch that lies in the unit ball."""
+def summits(
+    rows: TaylorModel, is_smooth: bool, targets: np.ndarray, patch: Patch, budget: Budget
+) -> Iterator[Summit]:
+    """Bound each model on the part of a ball-shaped patch that lies in the unit ball.
+
+    Those for which the work lasts come before `Exhausted` is raised.
+    """
+    dim = rows.space.dim
+    rows = rows.cut(max(2, int(np.log(MAX_TENSOR) / np.log(dim))))
+    each = dim ** max(rows.space.order, 3) * (1 + dim / 10) + 300 * CALL
+    count = int(np.clip(budget.left // each, 1, len(rows)))
+    tasks = ((rows[k : k + 1], is_smooth, targets[k], patch) for k in range(count))
+    yield from budget.map(_summit, None, tasks, count, each * count)
+    if count < len(rows):
+        raise Exhausted(TOO_MANY)
+
+
+def _summit(_: None, task: tuple[TaylorModel, bool, float, Patch]) -> Summit:
+    row, is_smooth, target, patch = task
     dim, scale = row.space.dim, float(patch.scale[0])
-    row = row.cut(max(2, int(np.log(MAX_TENSOR) / np.log(dim))))
-    budget.require(dim ** max(row.space.order, 3) * (1 + dim / 10) + 300 * CALL)
     tensors = _tensors(row)
     a = _ascend(tensors, patch)
     t, (value, g, _) = patch.center + scale * a, _derivatives(tensors, a)
