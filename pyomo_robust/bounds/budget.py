@@ -24,7 +24,7 @@ CALL = 1500.0  # the cost of an operation on jets, however small the batch
 LONG_PROOF, WORTH_SENDING = 1e7, 1.5e6
 # Dask spends 10 ms on each task. So up to this much work travels as one, and at most that part of
 # the tasks that are left.
-BUNDLE, TAPER = 5e6, 3
+BUNDLE, TAPER = 1.2e7, 3
 
 LATE = "the time limit was reached"
 TOO_MANY = "the bound would not close within the budget of work"

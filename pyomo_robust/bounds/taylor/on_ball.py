@@ -56,7 +56,7 @@ def summits(
         raise Exhausted(TOO_MANY)
 
 
-def _summit(_: None, task: tuple[TaylorModel, bool, float, Patch]) -> Summit:
+def _summit(nothing: None, task: tuple[TaylorModel, bool, float, Patch]) -> Summit:
     row, is_smooth, target, patch = task
     dim, scale = row.space.dim, float(patch.scale[0])
     tensors = _tensors(row)
