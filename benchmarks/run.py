@@ -145,6 +145,9 @@ def parallel() -> None:
         "rope, 200 elements": lambda e: robust(rope.build(elements=200), executor=e),
         "rope with the path limit": lambda e: robust(rope.build(path_limit=1.05), executor=e),
         "rope, proved": lambda e: robust(rope.build(), executor=e, guarantee="proved"),
+        "rope with masses of 2, proved": lambda e: robust(
+            rope.build(mass=2), executor=e, guarantee="proved"
+        ),
         "validate the rope, 1,000 samples": partial(_validation, solved),
     }
     workers = {"n_workers": 2, "threads_per_worker": 1, "silence_logs": ERROR}

@@ -94,6 +94,16 @@ def test_threads(bounds):
     assert len(watched.sizes) > GREETINGS + 5
 
 
+def test_small_tasks_travel_in_bundles_and_come_back_in_order():
+    with ThreadPoolExecutor(2) as threads:
+        pool, shared = Pool(watched := Watched(threads)), list(range(200))
+        while not pool.is_ready():
+            time.sleep(0.01)
+        work = budget.Budget(1e9, pool=pool)
+        assert list(work.map(operator.getitem, shared, range(200), 200, 2e7)) == shared
+    assert GREETINGS < len(watched.sizes) < GREETINGS + 50 and work.spent == pytest.approx(2e7)
+
+
 def test_a_short_proof_leaves_the_workers_alone(claim):
     watched = Watched(None)
     prove(claim, Pool(watched))

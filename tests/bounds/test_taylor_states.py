@@ -149,6 +149,15 @@ def test_peaks_and_a_sketch_of_the_slopes_keep_the_models_true(rope, monkeypatch
     assert (refined.rows.tail < plain.rows.tail).all()
 
 
+def test_steps_on_the_new_block_alone_give_the_same_models(rope, monkeypatch):
+    plain = enclosure(rope, 5)[1]
+    monkeypatch.setattr("pyomo_robust.bounds.taylor.expansion.MANY_PRODUCTS", 0)
+    monkeypatch.setattr(elements, "PIECE", 20_000)
+    rows = enclosure(rope, 5)[1].rows
+    assert rows.coefficients == pytest.approx(plain.rows.coefficients, abs=1e-13)
+    assert rows.error == pytest.approx(plain.rows.error, rel=1e-4)
+
+
 def test_a_rope_is_proved_at_its_worst_cases(rope):
     verdicts = prove(rope, thorough=True)
     assert is_proved(rope, verdicts) and ([v.bound for v in verdicts] >= rope.seen).all()

@@ -84,12 +84,11 @@ class Search:
         if len(jobs) == 1 or self.each > OWN_WORKERS:
             yield from (Visit(self.goal, job, budget).run() for job in jobs)
             return
-        expected, allowed = self.each * len(jobs), min(budget.left, 4 * budget.left / len(jobs))
+        expected = min(self.each * len(jobs), budget.left)
+        allowed = min(budget.left, 4 * budget.left / len(jobs))
         orders = ((job, allowed, budget.deadline) for job in jobs)
-        for outcome, spent in budget.map(
-            _visit, self.goal, orders, len(jobs), min(expected, budget.left)
-        ):
-            budget.spend(spent - min(expected, allowed * len(jobs)) / len(jobs))
+        for outcome, spent in budget.map(_visit, self.goal, orders, len(jobs), expected):
+            budget.spend(spent - expected / len(jobs))
             yield outcome
 
     def _rationed(self, jobs: list[Job], before: int) -> list[Job]:
