@@ -20,7 +20,7 @@ from pyomo_robust.evaluation.continuation import (
     settle_batch,
 )
 from pyomo_robust.evaluation.functions import Functions
-from pyomo_robust.evaluation.states import TOLERANCE, Chord, StateSystem, finite
+from pyomo_robust.evaluation.states import TINY, TOLERANCE, Chord, StateSystem, finite
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.numerics.lu import DENSE, Factors, Pattern
 from pyomo_robust.status import time_left
@@ -150,6 +150,7 @@ class Point:
         entries = np.concatenate([entries, system.states.functions.hessian(self.values)])
         weights = np.concatenate([weights, self.adjoint(weights) if adjoint is None else adjoint])
         Z = np.vstack([np.eye(len(system.inputs)), self.sensitivity[curved]])
+        Z[np.abs(Z) < TINY] = 0.0  # an influence that has died away would underflow, which is slow
         hessian = Z.T @ (block.matrix(_weighted(entries, weights[rows])) @ Z)
         return (hessian + hessian.T) / 2
 

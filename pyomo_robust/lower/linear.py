@@ -6,10 +6,11 @@ import numpy as np
 
 from pyomo_robust import geometry
 from pyomo_robust.families.domain import Domain
+from pyomo_robust.families.folding import SMALL_SET
 from pyomo_robust.families.realization import Realization
 from pyomo_robust.lower.cases import Cases, cases_at
 
-MOST_KNOWN = 16  # realizations about which rows are linearised
+MOST_KNOWN = 16  # realizations about which rows are linearised; and vertices that they share
 
 
 class Linearised:
@@ -55,6 +56,8 @@ class Linearised:
             if not len(own):
                 continue
             piece, t = self._pieces[k][own], domain.farthest(self._slopes[k][own])
+            if self.realization.family.shares_states and _is_large_box(domain):
+                t = _on_shared_vertices(t, np.sign(self._slopes[k]))
             if len(own) > most and self.realization.family.shares_states:
                 keep = _at_few_points(domain.params(piece, t), most, known)
                 own, piece, t = own[keep], piece[keep], t[keep]
@@ -90,6 +93,28 @@ class Nearest:
             count = int(np.count_nonzero(about[:most] == k))
             found += model.cases(local[about == k], count, self.known)
         return found
+
+
+def _is_large_box(domain: Domain) -> bool:
+    return domain.dim > SMALL_SET and domain.region.is_simple and not domain.region.balls
+
+
+def _on_shared_vertices(t: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """The points t, with the coordinates of no slope set as other rows' `vertices` have them.
+
+    A limit at one time does not read later disturbances, so it can share a later limit's states.
+    """
+    t, waiting = t.copy(), np.flatnonzero(t.any(axis=1) & ~t.all(axis=1))
+    vertices = vertices[np.argsort(-np.abs(vertices).sum(axis=1), kind="stable")]
+    for _ in range(MOST_KNOWN):
+        if not (len(waiting) and len(vertices)):
+            break
+        agreeing = vertices[(vertices * vertices[0] >= 0).all(axis=1)]
+        vertex = np.sign(agreeing.sum(axis=0))
+        fits = ((t[waiting] == vertex) | (t[waiting] == 0)).all(axis=1)
+        t[waiting[fits]], waiting = vertex, waiting[~fits]
+        vertices = vertices[((vertices != vertex) & (vertices != 0)).any(axis=1)]
+    return t
 
 
 def _at_few_points(params: np.ndarray, most: float, known: list[Realization]) -> np.ndarray:

@@ -162,10 +162,17 @@ class Explorer:
         if most and len(curved := np.flatnonzero(rows & self._is_curved())):
             floor = (np.maximum(top, scan.H.max(axis=0)) - NEAR * self.spans)[curved]
             more = scan.peaks(curved, floor, self.cases, most)
-            keep = slice(2 * most if self.is_costly else MOST_CLIMBS)
+            keep = slice(max(2 * most, self._affordable_climbs()))
             local, points = np.append(local, more[0][keep]), np.append(points, more[1][keep])
         keys = np.unique(local * len(scan.H) + points)
         self.add(scan.cases(*np.divmod(keys, len(scan.H))))
+
+    def _affordable_climbs(self) -> int:
+        """With shared states, each step of each climb takes a solve for every coordinate."""
+        if not self.family.shares_states:
+            return MOST_CLIMBS
+        dim = max(domain.dim for domain in self.family.domains)
+        return 0 if self.is_costly else MOST_CLIMBS // max(dim, 1)
 
     def _climb_from_starts(self, local: int, glancing: bool) -> None:
         def climb(starts: Starts, t: np.ndarray) -> None:

@@ -109,13 +109,15 @@ class Scan:
         high = (H > floor) & (H >= np.sort(H, axis=0)[-candidates])
         top, count = np.flatnonzero(high.any(axis=1)), min(NEIGHBOURS, len(H) - 1)
         squares = (places * places).sum(axis=1)
-        apart = squares[top, None] + squares - 2 * places[top] @ places.T
-        near = _nearest(apart, count + 1)
+        apart = (-2 * places[top]) @ places.T
+        apart += squares
+        apart += squares[top, None]
+        near, reach = _nearest(apart, count + 1)
         own, others = H[top], H[near.T]
         # Ties go to the first point, so that a plateau has one peak.
         is_lower = (others < own) | ((others == own) & (near.T >= top)[:, :, None])
         point, column = (high[top] & is_lower.all(axis=0)).nonzero()
-        reach = apart[point[:, None], near[point]].max(axis=1, initial=0.0)
+        reach = reach[point]
         rows, point, heights = local[column], top[point], own[point, column]
         keep = ~self._is_overlooked(rows, point, heights, reach, known)
         rows, point, heights = rows[keep], point[keep], heights[keep]
@@ -160,10 +162,13 @@ class Scan:
         return np.ptp(rise, axis=0), np.nan_to_num(np.abs(rise - linear).max(axis=0), nan=np.inf)
 
 
-def _nearest(distances: np.ndarray, count: int) -> np.ndarray:
-    """For each row, the columns of its least entries. For so few, this beats a partition."""
-    left, rows, nearest = distances.copy(), np.arange(len(distances)), []
+def _nearest(distances: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The columns of each row's least entries, and the last of those. It uses up `distances`.
+
+    For so few, this beats a partition.
+    """
+    rows, nearest = np.arange(len(distances)), []
     for _ in range(count):
-        nearest.append(left.argmin(axis=1))
-        left[rows, nearest[-1]] = np.inf
-    return np.column_stack(nearest)
+        nearest.append(distances.argmin(axis=1))
+        last, distances[rows, nearest[-1]] = distances[rows, nearest[-1]], np.inf
+    return np.column_stack(nearest), np.maximum(last, 0.0)

@@ -9,6 +9,7 @@ from pyomo_robust.search.scan import THOROUGH
 
 MOST_SWEEPS, MOST_LEVELS = 8, 33
 MOST_CURVED = 500  # coordinates, for the eigenvalues of one row
+ACCURACY = 1e-6  # of the states
 
 
 class Starts:
@@ -66,6 +67,10 @@ class Starts:
         return found
 
     def _values(self, t: np.ndarray) -> np.ndarray:
-        params = self.domain.params(np.zeros(len(t), dtype=int), t)
-        values = self.center.sample(params, 1e-6, self.glancing)[:, self.local]
+        center, local, piece = self.center, np.full(len(t), self.local), np.zeros(len(t), dtype=int)
+        if center.family.closures:  # a sample would solve the other rows' states too
+            values = cases_at(center, self.domain, local, piece, t).H
+        else:
+            values = center.sample(self.domain.params(piece, t), ACCURACY, self.glancing)
+            values = values[:, self.local]
         return np.nan_to_num(values, nan=-np.inf)
