@@ -29,14 +29,31 @@ class DenseQPs:
         at = self.boundary
         size = np.maximum(np.abs(self.g).max(axis=1), self.A.max(axis=(1, 2)))[:, None]
         scaled = DenseQPs(self.A / size[:, :, None], self.g / size, at)
-        dt, multipliers, solved = scaled._corrected(at.side, at.multipliers > 0)
-        for method in (DenseQPs._by_distances, DenseQPs._by_interior_point):
+        dt, multipliers = np.zeros(self.g.shape), at.multipliers / size
+        solved = scaled._stays(multipliers)
+        for method in (DenseQPs._from_here, DenseQPs._by_distances, DenseQPs._by_interior_point):
             if len(rest := np.flatnonzero(~solved)):
                 dt[rest], multipliers[rest], solved[rest] = method(scaled.of(rest))
         return np.minimum(np.maximum(dt, at.low), at.high), multipliers * size
 
     def of(self, cases: np.ndarray) -> "DenseQPs":
+        """The QPs of these cases, which are in rising order."""
+        if len(cases) == len(self.g):
+            return self
         return DenseQPs(self.A[cases], self.g[cases], self.boundary.of(cases))
+
+    def _stays(self, multipliers: np.ndarray) -> np.ndarray:
+        """A mask of the cases for which Δt = 0 and these multipliers are the solution."""
+        at = self.boundary
+        pull = self.g - at.combined(multipliers)
+        is_held = (at.side * pull > 0) & (np.where(pull > 0, at.high, -at.low) <= ROUNDING)
+        is_tight = ((multipliers == 0) | (at.B >= -ROUNDING)).all(axis=1)
+        noise = ROUNDING * np.abs(self.g).max(axis=1, keepdims=True)
+        return is_tight & (is_held | (np.abs(pull) <= noise)).all(axis=1)
+
+    def _from_here(self) -> tuple[np.ndarray, ...]:
+        """As `_corrected`, from the constraints that hold at Δt = 0."""
+        return self._corrected(self.boundary.side, self.boundary.multipliers > 0)
 
     def _corrected(
         self, side: np.ndarray, active: np.ndarray, tries: int = MOST_CORRECTIONS

@@ -142,13 +142,13 @@ def lower_qp(
 def _decomposed(A: np.ndarray, at: Boundary) -> tuple[np.ndarray, ...]:
     """The eigenvalues and vectors of each A, and H's most convex direction with its curvature.
 
-    An indefinite A first loses what couples the directions along and across the boundary. At a
-    vertex there is no direction along it.
+    An indefinite A first loses what couples the directions along and across the boundary. Inside
+    the region all directions are along it, and at a vertex none is.
     """
     curvatures, basis = np.linalg.eigh(A)
-    uphill, convexity = np.zeros(curvatures.shape), np.zeros(len(A))
     held = np.count_nonzero(at.multipliers, axis=1) + np.count_nonzero(at.side, axis=1)
-    if len(bent := np.flatnonzero((curvatures[:, 0] < 0) & (held < A.shape[1]))):
+    uphill, convexity = basis[:, :, 0].copy(), -curvatures[:, 0] * (held == 0)
+    if len(bent := np.flatnonzero((curvatures[:, 0] < 0) & (held > 0) & (held < A.shape[1]))):
         across = at.of(bent).across()
         along = np.eye(A.shape[1]) - across
         tangent = along @ A[bent] @ along

@@ -26,10 +26,9 @@ def _without_twins(first: Cases, *others: Cases) -> Cases:
     local = np.concatenate([each.local for each in (first, *others)])
     if not others and (local[1:] > local[:-1]).all():
         return first
-    parts = (
-        (c.H, c.is_cut, c.moves, c.chi, c.idle, c.at.piece, c.t, _tops(c)) for c in (first, *others)
-    )
-    H, is_cut, moves, chi, idle, piece, t, tops = map(np.concatenate, zip(*parts))
+    batches = first, *others
+    parts = ((c.H, c.is_cut, c.moves, c.chi, c.idle, c.at.piece, c.t) for c in batches)
+    H, is_cut, moves, chi, idle, piece, t = map(np.concatenate, zip(*parts))
     order, dim = np.lexsort((-H, is_cut, piece, local)), first.domain.dim
     keeper = np.arange(len(local))
     for lag in range(1, len(local)):
@@ -39,13 +38,12 @@ def _without_twins(first: Cases, *others: Cases) -> Cases:
             break
         kept, case = kept[same], case[same]
         apart = np.abs(t[kept] - t[case])[:, :dim].max(axis=1, initial=0.0)
+        twins = (apart <= SAME) | ((apart <= CLOSE) & (H[kept] >= H[case]))
         # Two cases that are still climbing are twins if they are bound for the same top.
-        miss = np.abs(tops[kept] - tops[case])[:, :dim].max(axis=1, initial=0.0)
-        twins = (apart <= SAME) | np.where(
-            moves[kept] & moves[case] & (apart < NEAR),
-            miss <= np.clip(TOP_SHARE * apart, CLOSE, SAME_TOP),
-            (apart <= CLOSE) & (H[kept] >= H[case]),
-        )
+        if (climbing := moves[kept] & moves[case] & (apart > SAME) & (apart < NEAR)).any():
+            tops = np.concatenate([_tops(cases) for cases in batches])
+            miss = np.abs(tops[kept] - tops[case])[:, :dim].max(axis=1)
+            twins[climbing] = (miss <= np.clip(TOP_SHARE * apart, CLOSE, SAME_TOP))[climbing]
         keeper[case[twins]] = kept[twins]
     while (keeper[keeper] != keeper).any():
         keeper = keeper[keeper]

@@ -7,16 +7,21 @@ from scipy import optimize
 from pyomo_robust.numerics.distances import best_steps, nonnegative_fits, shortest_steps
 
 
-def test_fits_use_only_the_usable_vectors():
+@pytest.mark.parametrize("count", [10, 200])
+def test_fits_use_only_the_usable_vectors(count):
     rng = np.random.default_rng(0)
-    vectors, targets = rng.standard_normal((30, 4, 5)), rng.standard_normal((30, 5))
-    usable = rng.random((30, 4)) < 0.5
+    vectors, targets = rng.standard_normal((count, 6, 5)), rng.standard_normal((count, 5))
+    vectors[:, 1] = vectors[:, 0] + rng.choice([0, 1e-9, 1e-5, 1e-2], (count, 1)) * vectors[:, 1]
+    vectors[::3, 1] = rng.standard_normal(vectors[::3, 1].shape)
+    targets[::2] = (rng.random((count, 1, 6)) @ vectors)[::2, 0]
+    usable = rng.random((count, 6)) < rng.choice([0.6, 1], (count, 1))
     usable[0] = False
     weights = nonnegative_fits(vectors, targets, usable)
-    assert not weights[~usable].any()
+    assert not weights[~usable].any() and weights.min() >= 0
     for k in np.flatnonzero(usable.any(axis=1)):
-        best = optimize.lsq_linear(vectors[k, usable[k]].T, targets[k], (0, np.inf), "bvls")
-        assert weights[k, usable[k]] == pytest.approx(best.x, abs=1e-9)
+        own = vectors[k, usable[k]].T
+        best = optimize.lsq_linear(own, targets[k], (0, np.inf), "bvls", tol=1e-14)
+        assert weights[k] @ vectors[k] == pytest.approx(own @ best.x, abs=1e-8)
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e6])

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_robust.arithmetic import intervals as iv
-from pyomo_robust.bounds.budget import Budget
+from pyomo_robust.bounds.budget import Budget, chunks
 from pyomo_robust.bounds.claim import Claim, Verdict
 from pyomo_robust.bounds.closed_forms import polynomials, support
 from pyomo_robust.bounds.closed_forms.low_degree import judge
@@ -47,17 +47,19 @@ def settle(
     if not len(rows):
         return {}
     costs = support.cost(claim.region) + reduced.width + 10 * dim + terms.operations
+    parts = forms, [block for block in blocks if block.degree <= 1], functions
+    form, tilt, function = (BlockSum(part, terms.size) for part in parts)
+    verdicts: dict[int, Verdict] = {}
     with budget.saving(COVER_SHARE):
         rows = rows[USUAL_SLICES * costs[rows].cumsum() <= budget.left]
-        if not len(rows):
-            return {}
-        s, h = (
-            polynomials.tangents(BlockSum(part, terms.size), reduced.coordinates, rows)
-            for part in (forms, [block for block in blocks if block.degree <= 1])
-        )
-        ridges = _Ridges(reduced, rows, BlockSum(functions, terms.size), s, h)
-        bounds, points = _search(ridges, claim, costs[rows], budget)
-    return judge(reduced, claim, rows, bounds, points, False)
+        for chunk in chunks(costs[rows]) if len(rows) else ():
+            if budget.is_late or budget.left < 0:
+                break
+            own = rows[chunk]
+            s, h = (polynomials.tangents(part, reduced.coordinates, own) for part in (form, tilt))
+            found = _search(_Ridges(reduced, own, function, s, h), claim, costs[own], budget)
+            verdicts |= judge(reduced, claim, own, *found, False)
+    return verdicts
 
 
 @dataclass(frozen=True, eq=False)
