@@ -112,3 +112,42 @@ def test_too_many_points_with_shared_states_are_refused(monkeypatch):
     with pytest.raises(ro.RobustModelError, match=r"'limit\[0\]' is one of 20 rows.*Mark fewer"):
         solve(m)
     assert m.x[0].value == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_spike_in_one_unit_is_not_proved_away(seed):
+    m, random = units(), np.random.default_rng(seed)
+    unit, place = int(random.integers(COUNT)), random.uniform(-0.8, 0.8)
+    spike = 2 * pyo.exp(-(((m.w[2 * unit] - place) / 1e-3) ** 2))
+    m.supply[unit] = m.feed[unit] == 3 + 0.4 * m.w[2 * unit + 1] + spike
+    ro.robustify(m, ro.Box(m.w, half_width=1), decisions=[m.x])
+    results = solve(m, start="given")
+    is_safe = m.x[unit].value >= (5.4 - LIMITS[unit]) / LIMITS[unit] ** 3 - 1e-5
+    assert is_safe or results.robust[m.limit[unit]].guarantee == "sampled"
+
+
+def test_units_with_three_steady_states_each_keep_to_their_own():
+    """y³ - 3y = x + w has a low and a high branch. The units start on each in turn."""
+    m = pyo.ConcreteModel()
+    m.I = pyo.RangeSet(0, COUNT - 1)
+    m.w = pyo.Param(m.I, initialize=0, mutable=True)
+    m.x = pyo.Var(m.I, bounds=(-1.5, 1.5), initialize=0)
+    m.y = pyo.Var(m.I, initialize=lambda _, i: (-1) ** i * 3**0.5)
+    m.steady = pyo.Constraint(m.I, rule=lambda m, i: m.y[i] ** 3 - 3 * m.y[i] == m.x[i] + m.w[i])
+    m.limit = pyo.Constraint(m.I, rule=lambda m, i: m.y[i] <= (-1.5 if i % 2 else 1.9))
+    m.gain = pyo.Objective(expr=sum(m.x.values()), sense=pyo.maximize)
+    ro.robustify(m, ro.Box(m.w, half_width=0.3), decisions=[m.x])
+    assert proved(solve(m))
+    tops = np.resize([1.9, -1.5], COUNT)
+    assert [x.value for x in m.x.values()] == near(tops**3 - 3 * tops - 0.3)
+    assert [np.sign(y.value) for y in m.y.values()] == np.sign(tops).tolist()
+
+
+def test_a_second_solve_and_an_analysis_follow_a_changed_limit():
+    m = units()
+    ro.robustify(m, ro.Ball(m.w, radius=1), decisions=[m.x])
+    solve(m, start="given")
+    m.limit[3] = m.y[3] <= 0.9
+    assert ro.analyze(m)[m.limit[3]].value == near(LIMITS[3] - 0.9)
+    solve(m, start="given")
+    assert m.x[3].value == near(2.6 / 0.9**3)

@@ -257,7 +257,7 @@ def test_states_on_two_branches_are_not_a_solution():
 
         assert not on_one_branch(iterate, nominal, exactly)[1]
         cold = next(cases for cases in iterate.batches if cases.moves.any())
-        at, values = cold.at, cold.values(0).copy()
+        at, values = cold.at, cold.at.realizations[0].point.values.copy()
         values[problem.formulation.walker.slots_of([m.T, m.c])] = 8.8, 0.99
         realization = Realization(
             at.family, Point(at.family.system, problem.states.system.solve(values))
