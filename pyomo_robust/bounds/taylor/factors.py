@@ -33,7 +33,7 @@ class Factors:
     def solve(self, sides: np.ndarray) -> np.ndarray:
         """The solution for a vector, or for each column of a matrix."""
         if sides.ndim == 2 and self._suits_panels(sides.shape[1]):
-            return self._panels.solve(sides, self.scale)
+            return self.panels.solve(sides)
         return self.lu.solve((sides.T * self.scale).T)
 
     def inverse(self) -> np.ndarray:
@@ -41,35 +41,44 @@ class Factors:
         lu, size = self.lu, len(self.scale)
         if not self._suits_panels(size):
             return lu.solve(np.eye(size), "T").T * self.scale
-        transposed = _Panels(lu.U.T, lu.L.T, lu.perm_c, lu.perm_r)
-        return transposed.solve(np.eye(size), np.ones(size)).T * self.scale
+        transposed = Panels(lu.U.T, lu.L.T, lu.perm_c, lu.perm_r, np.ones(size))
+        return transposed.solve(np.eye(size)).T * self.scale
 
     def _suits_panels(self, sides: int) -> bool:
         return self.work(sides) < SOLVE_WORK * self.lu.nnz * sides
 
     @cached_property
-    def _panels(self) -> "_Panels":
-        return _Panels(self.lu.L.tocsr(), self.lu.U.tocsr(), self.lu.perm_r, self.lu.perm_c)
+    def panels(self) -> "Panels":
+        """The factors for many right-hand sides. Unlike SuperLU's, they can be sent to a worker."""
+        lu = self.lu
+        return Panels(lu.L.tocsr(), lu.U.tocsr(), lu.perm_r, lu.perm_c, self.scale)
 
 
-class _Panels:
+class Panels:
     """Both triangular solves as products of dense matrices, where SuperLU takes a side at a time.
 
-    Row k of the sides is the factors' row `into[k]`. Row k of the solution is their `back[k]`.
+    Row k of the sides, times `scale[k]`, is the factors' row `into[k]`. Row k of the solution is
+    their row `back[k]`.
     """
 
     def __init__(
-        self, lower: sparse.csr_array, upper: sparse.csr_array, into: np.ndarray, back: np.ndarray
+        self,
+        lower: sparse.csr_array,
+        upper: sparse.csr_array,
+        into: np.ndarray,
+        back: np.ndarray,
+        scale: np.ndarray,
     ) -> None:
         self.order, self.back, starts = np.argsort(into), back, range(0, len(back), HEIGHT)
+        self.scale = scale[self.order, None]
         self.steps = [_panel(lower, start, True) for start in starts]
         self.steps += [_panel(upper, start, False) for start in reversed(starts)]
 
-    def solve(self, sides: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """The solutions for these sides, with each row times its `scale`."""
-        result, scale = np.empty(sides.shape), scale[self.order, None]
+    def solve(self, sides: np.ndarray) -> np.ndarray:
+        """The solution for each column."""
+        result = np.empty(sides.shape)
         for start in range(0, sides.shape[1], WIDTH):
-            part = sides[self.order, start : start + WIDTH] * scale
+            part = sides[self.order, start : start + WIDTH] * self.scale
             for rows, columns, panel in self.steps:
                 part[rows] = panel @ part[columns]
             result[:, start : start + WIDTH] = part[self.back]
