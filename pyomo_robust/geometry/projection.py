@@ -11,6 +11,7 @@ from pyomo_robust.status import time_left
 GRAZING = 16 * separable.EPS  # of a constraint's depth: a point this far out is only drawn in
 LOOSE = 1e3  # how much more freely the coordinates that stand for a 1-norm move
 NEWTON_STEPS, LAST_STEP = 20, 1e-8  # after so short a step, the error is that of rounding
+MOST_NEWTON = 60  # coordinates; beyond, Newton's dense factors cost more than a batch saves
 MOST_ENTRIES = 1_000_000  # of the Jacobians that are held at once
 _RETREATS = 80  # doublings of the margin, from one rounding error to half of the way
 
@@ -24,15 +25,22 @@ def project(region: Region, t: np.ndarray) -> np.ndarray:
     near = separable.nearest(region, t)
     if region.is_simple:
         return near
-    if not separable.is_separable(region):
-        rows, targets = np.atleast_2d(near, t)  # views
-        outside = np.flatnonzero(~(excess(region, rows) <= GRAZING * _depths(region)).all(axis=1))
-        at_once = max(MOST_ENTRIES // (smooth(region).dim * len(_depths(smooth(region)))), 1)
+    if separable.is_separable(region):
+        return retract(region, near)
+    rows, targets = np.atleast_2d(near, t)  # views
+    values, lifted = excess(region, rows), smooth(region)
+    if (values <= 0).all():
+        return near
+    is_outside = ~(values <= GRAZING * _depths(region)).all(axis=1)
+    if lifted.dim <= MOST_NEWTON:
+        outside = np.flatnonzero(is_outside)
+        at_once = max(MOST_ENTRIES // (lifted.dim * len(_depths(lifted))), 1)
         for start in range(0, len(outside), at_once):
             own = outside[start : start + at_once]
             rows[own], settled = _by_newton(region, targets[own], rows[own])
-            for k in own[~settled].tolist():
-                rows[k] = _project_slowly(region, targets[k])
+            is_outside[own] = ~settled
+    for k in np.flatnonzero(is_outside).tolist():
+        rows[k] = _project_alone(region, targets[k])
     return retract(region, near)
 
 
@@ -100,7 +108,8 @@ def _by_newton(
     return t[:, :dim], settled
 
 
-def _project_slowly(region: Region, t: np.ndarray) -> np.ndarray:
+def _project_alone(region: Region, t: np.ndarray) -> np.ndarray:
+    """The projection of one point by cutting planes, which need no factors and no curvature."""
     lifted, target = smooth(region), lift(region, t)
     for _ in range(1 if lifted is region else 2):
         time_left()

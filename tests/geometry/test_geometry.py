@@ -249,11 +249,20 @@ def random_set(kind, rng, dim):
     return build(lambda w: Budget(w, 1, 2) & Ball(w, center), dim)
 
 
+@pytest.mark.parametrize("kind", ["polytope", "cut ball"])
+def test_newton_and_cutting_planes_agree(kind, monkeypatch):
+    rng = np.random.default_rng(8)
+    r, points = random_set(kind, rng, 6), rng.standard_normal((10, 6))
+    near = geo.project(r, points)
+    monkeypatch.setattr(projection, "MOST_NEWTON", 0)
+    assert geo.project(r, points) == pytest.approx(near, abs=1e-4)
+
+
 @pytest.mark.parametrize("kind", ["polytope", "cut ball", "budget and ball"])
 def test_many_projections_settle_together(kind, monkeypatch):
     rng = np.random.default_rng(7)
     r = random_set(kind, rng, 6)
-    monkeypatch.delattr(projection, "_project_slowly")
+    monkeypatch.delattr(projection, "_project_alone")
     points = rng.standard_normal((60, 6)) * rng.choice([0.3, 1, 10], (60, 1))
     near = geo.project(r, points)
     normals = points - near
