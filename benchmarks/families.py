@@ -221,6 +221,24 @@ def ring(n: int) -> Instance:
     return Instance(m, list(m.emission.values()), 0.05, [[1] * n], list(m.power.values()))
 
 
+def units(n: int) -> Instance:
+    """n reactors that share a budget. Each has a state and two parameters of its own."""
+    m, limits = pyo.ConcreteModel(), _draws(0.3, 0.5, n)
+    m.volume = pyo.Var(range(n), bounds=(0.1, 40), initialize=10)
+    m.outlet = pyo.Var(range(n), initialize=0.3)
+    m.feed, m.rate = _mutable([1.0] * n), _mutable([0.8] * n)
+
+    @m.Constraint(range(n))
+    def balance(m, i):
+        return m.feed[i] - m.outlet[i] == m.rate[i] * m.volume[i] * m.outlet[i] ** 2
+
+    m.purity = pyo.Constraint(range(n), rule=lambda m, i: m.outlet[i] <= limits[i])
+    m.budget = pyo.Constraint(expr=sum(m.volume.values()) <= 20 * n)
+    m.cost = pyo.Objective(expr=sum(volume**1.5 for volume in m.volume.values()))
+    params = [*m.feed.values(), *m.rate.values()]
+    return Instance(m, params, 0.1, [[1] * n + [-1] * n], list(m.volume.values()))
+
+
 def grid(buses: int) -> Instance:
     """The AC power flow of an IEEE case of PGLib, as Egret builds it, with every load uncertain.
 
@@ -246,5 +264,5 @@ def grid(buses: int) -> Instance:
 
 FAMILIES: dict[str, Callable[[int], Instance]] = {
     family.__name__.lower(): family
-    for family in (chain, periods, Classifier, plate, batch, Search, ring, grid)
+    for family in (chain, periods, Classifier, plate, batch, Search, ring, units, grid)
 }

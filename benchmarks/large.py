@@ -24,6 +24,7 @@ TARGETS = {
     "batch": (300, 30),
     "search": (2000, 30),
     "ring": (300, 100),
+    "units": (3000, 10),
 }
 GROWTH, GIGABYTES, GRID_SECONDS = 15, 2, 60  # the targets at ten times the size, and for the grid
 SECONDS = 300  # the limit of one solve

@@ -12,6 +12,7 @@ from pyomo_robust.scbp.iterate import Iterate
 from pyomo_robust.scbp.propose.face import Face
 from pyomo_robust.scbp.propose.merit import Merit
 from pyomo_robust.scbp.propose.step import APART, BLURRED, EXACT, Step
+from pyomo_robust.scbp.scales import FEW_TERMS
 from pyomo_robust.scbp.tracking import widened
 
 # In units of the decisions' sizes: along negative curvature, and along none.
@@ -40,7 +41,9 @@ def escape(step: Step, control: Control) -> Iterate | None:
     def at(d: np.ndarray) -> Iterate:
         return iterate.advanced(problem.within_bounds(iterate.x + d * scales.x), finest)
 
-    for d in _ways(curvatures * face.data.size, directions, FLAT * gain, iterate.is_cheap):
+    # The curvature of a long sum is that of a few terms, however large the sum is.
+    share = min(FEW_TERMS * (scales.slope + scales.unit) / scales.objective(iterate.objective), 1.0)
+    for d in _ways(curvatures * face.data.size, directions, FLAT * share * gain, iterate.is_cheap):
         with suppress(EvaluationError):
             trial = at(d)
             if len(face.cases) and merit(trial) > merit.here - gain:
