@@ -12,6 +12,9 @@ MOST_CASE_SENSITIVITIES = 300_000_000
 # The coordinates of all worst cases on one set. The iteration keeps a few dozen such arrays.
 MOST_CASE_NUMBERS = 20_000_000
 
+# The terms of the overestimators on one set. Each row's has one for every coordinate of the set.
+MOST_OVERESTIMATOR_TERMS = 1_000_000
+
 # The second derivatives of one term, such as a nonlinear function of a long sum.
 MOST_TERM_CURVATURES = 25_000_000
 

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pyomo_robust.evaluation.states import StateSystem
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.families.copies import Copies, with_copies
 from pyomo_robust.formulation.structure import Dependence, incidence
-from pyomo_robust.numerics.triplets import runs
+from pyomo_robust.numerics.triplets import positions, runs
 
 MOST_STATES, MOST_INPUTS = 50, 50  # of a small closure, and the decisions and parameters in it
 # Copies pay for this many rows, which together need this many times the states that one needs.
@@ -53,6 +54,14 @@ class Closures:
         copies = with_copies(program, np.arange(program.size), params, size + len(states), owners)
         starts, own = np.searchsorted(owner, np.arange(len(rows) + 1)), np.arange(len(states))
         return Closures(copies.program, size + own, self.sources[states], starts, own), copies
+
+    def restricted(self, rows: np.ndarray, states: StateSystem) -> "Closures":
+        """These rows alone, over a system that has all of their states."""
+        needed, owner = self.of_rows(rows)
+        needed = positions(states.slots, self.slots.max() + 1)[self.slots[needed]]
+        program = self.program.select(rows) + states.functions.program
+        starts = np.searchsorted(owner, np.arange(len(rows) + 1))
+        return Closures(program, states.slots, states.slots, starts, needed)
 
     def split(self) -> tuple[Program, Program]:
         """The rows, and the equations."""

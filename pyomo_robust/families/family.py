@@ -27,6 +27,7 @@ class Family:
     Attributes:
         origin: Where the rows come from.
         has_chords: Marks the rows that need no case as long as their chords hold.
+        closures: The few states of each row, if every case gets copies of those.
     """
 
     rows: np.ndarray
@@ -37,16 +38,12 @@ class Family:
     levels: Levels
     origin: Level | Fold
     has_chords: np.ndarray
+    closures: Closures | None = None
     cache: dict = field(default_factory=dict)
 
     @property
     def is_nominal(self) -> bool:
         return self.domains[0].is_nominal
-
-    @property
-    def closures(self) -> Closures | None:
-        """Each row's own states, if it has copies of them."""
-        return self.origin.closures if isinstance(self.origin, Fold) else None
 
     @property
     def shares_states(self) -> bool:

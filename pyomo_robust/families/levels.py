@@ -11,11 +11,13 @@ from pyomo.core.expr import replace_expressions, value
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_robust import geometry
+from pyomo_robust.errors import RobustModelError
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Program
 from pyomo_robust.families.overestimator import overestimator
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.geometry.region import Piece, Region
+from pyomo_robust.limits import MOST_OVERESTIMATOR_TERMS
 
 Expression: TypeAlias = NumericValue | float
 _NONE = np.zeros(0, dtype=int)
@@ -107,6 +109,13 @@ class Levels:
                 level.equations = self._outputs(replace_expressions(h, swaps) for h in equations)
         if exact or not piece.region.dim:
             return level
+        if len(rows) * piece.region.dim > MOST_OVERESTIMATOR_TERMS:
+            raise RobustModelError(
+                f"'{rows[0].name}' is one of {len(rows):,} rows on a set of {piece.region.dim:,} "
+                "coordinates, with a lambda_bar. The limit for that product is "
+                f"{MOST_OVERESTIMATOR_TERMS:,}. Leave lambda_bar out, or give each row a set of "
+                "only the parameters that it reads."
+            )
         level.intervals = np.flatnonzero([isinstance(row.lambda_bar, str) for row in rows])
         more, slots = self._variables(np.zeros(piece.region.dim + len(level.intervals)))
         t, unknown = more[: piece.region.dim], iter(more[piece.region.dim :])

@@ -13,7 +13,7 @@ from pyomo_robust.evaluation.states import StateSystem
 from pyomo_robust.evaluation.system import Point, System
 from pyomo_robust.evaluation.tape import Group, Program, Tape
 from pyomo_robust.families.chords import LARGE_SET, Chords, chords
-from pyomo_robust.families.closures import Closures, small_closures
+from pyomo_robust.families.closures import FEWEST_ROWS, Closures, small_closures
 from pyomo_robust.families.domain import NOMINAL, Domain
 from pyomo_robust.families.family import Family, Undefined
 from pyomo_robust.families.folding import Fold, can_fold, folds, worth_folding
@@ -46,6 +46,7 @@ class Problem:
         self.values = formulation.walker.values()
         self._parts: list[Level | Fold] = list(self.levels.levels)
         self._chords: list[tuple[int, Chords]] = []
+        self._closures: dict[Level, Closures | None] = {}
         if not plain:
             self._rearrange(free)
         more = np.concatenate([self.decisions[:0], *(own.decisions for _, own in self._chords)])
@@ -58,7 +59,8 @@ class Problem:
         self.is_objective[: len(rows)] = [row.is_objective for row in rows]
         self.is_equality[: len(rows)] = [row.is_equality for row in rows]
         self.states = States(formulation, len(self.values))
-        check_size(formulation, self.levels.program, self._parts, len(self.x_slots))
+        shared = [p for p in self._parts if isinstance(p, Level) and p not in self._closures]
+        check_size(formulation, self.levels.program, self._parts, shared, len(self.x_slots))
 
     @cached_property
     def families(self) -> list[Family]:
@@ -150,13 +152,16 @@ class Problem:
         self._parts = [*implicit, *_without(explicit, small)]
         self._add_folds(small)
         chorded = self._parts[len(implicit) :] if free else ()
-        self._add_folds(separate, closures)
+        self._add_folds([level for level in separate if can_fold(level)], closures)
+        self._closures = {level: closures for level in separate if not can_fold(level)}
+        self._parts += self._closures
         for part in chorded:
             self._add_chords(part)
 
     def _separated(self, levels: list[Level]) -> tuple[list[Level], list[Level], Closures | None]:
         """The rows that share their states, those that get copies, and the closures of those."""
-        able = [level for level in levels if can_fold(level) and level.motion is None]
+        plain = [v for v in levels if v.regions and v.motion is None and v.lambda_bar is None]
+        able = [level for level in plain if can_fold(level) or len(level.rows) >= FEWEST_ROWS]
         rows = np.concatenate([self.decisions[:0], *(level.F for level in able)])
         closures = small_closures(
             self.levels.program, rows, self.formulation.dependence, len(self.values)
@@ -192,7 +197,7 @@ class Problem:
         return F, F if part.lambda_bar is None else self.levels.program.select(part.H), part.params
 
     def _family(self, part: Level | Fold) -> Family:
-        (F, H, params), states = self._programs(part), None
+        (F, H, params), states, closures = self._programs(part), None, None
         if isinstance(part, Fold):
             domains = [Domain(part.region)]
         elif part.lambda_bar is not None:
@@ -201,13 +206,17 @@ class Problem:
             domains = Domain.covering(part.regions or [NOMINAL])
         if isinstance(part, Level) and len(self.state_slots):
             states = self._states_of(part)
-        elif isinstance(part, Fold) and (own := part.closures):
-            states = StateSystem(own.split()[1], own.slots, len(self.values))
+            if states and (closures := self._closures.get(part)):
+                closures = closures.restricted(part.F, states)
+        elif isinstance(part, Fold) and (closures := part.closures):
+            states = StateSystem(closures.split()[1], closures.slots, len(self.values))
         system = System(H, states, np.append(self.x_slots, params), len(self.values))
         has_chords = (
             np.isin(part.rows, [k for k, _ in self._chords]) if self._chords else part.rows < 0
         )
-        return Family(part.rows, F, system, params, domains, self.levels, part, has_chords)
+        return Family(
+            part.rows, F, system, params, domains, self.levels, part, has_chords, closures
+        )
 
     def _states_of(self, level: Level) -> StateSystem | None:
         own = None if level.equations is None else self.levels.program.select(level.equations)

@@ -21,14 +21,21 @@ FEW_INPUTS = 30  # a term with no more has a small Hessian
 
 
 def check_size(
-    formulation: Formulation, program: Program, parts: Sequence[Level | Fold], decisions: int
+    formulation: Formulation,
+    program: Program,
+    parts: Sequence[Level | Fold],
+    sharing: Sequence[Level],
+    decisions: int,
 ) -> None:
-    """Raise `RobustModelError` if a model with this many free decisions is too large."""
+    """Raise `RobustModelError` if a model with this many free decisions is too large.
+
+    The rows of the parts in `sharing` get no copies of the states that they read.
+    """
     model, states = formulation.model.name, formulation.dependence.states
-    has_states = reading(program, states)
+    has_states, shared = reading(program, states), set(sharing)
     for part in parts:
         rows, dim = len(part.rows), max((region.dim for region in part.regions), default=0)
-        if isinstance(part, Level) and has_states[part.F].any():
+        if isinstance(part, Level) and part in shared and has_states[part.F].any():
             inputs = decisions + len(part.params)
             if (len(states) + rows + inputs * bool(decisions)) * inputs > MOST_SENSITIVITIES:
                 raise RobustModelError(

@@ -33,7 +33,7 @@ class Claims:
         self.rows, self.equations, self.states = family.F.select(local), Program((), 0), local[:0]
         if states:
             if family.closures:
-                needed = family.closures.of_rows(local)[0]
+                needed = np.unique(family.closures.of_rows(local)[0])
             else:
                 slots = problem.states.needed_by(family.rows[local])
                 needed = np.flatnonzero(np.isin(states.slots, slots))

@@ -37,17 +37,30 @@ def robust_families(problem):
     return [family for family in problem.families if not family.is_nominal]
 
 
-@pytest.mark.parametrize("params", [2, 2 * COUNT], ids=["shared parameters", "own parameters"])
-@pytest.mark.parametrize(
-    ("region", "feed"),
-    [
-        (lambda w: ro.Box(w, half_width=1), 3.7),
-        (lambda w: ro.Ball(w, radius=1), 3.5),
-        (lambda w: ro.Budget(w, half_width=1, gamma=1.5), 3.55),
-    ],
-    ids=["box", "ball", "budget"],
-)
-def test_each_unit_is_sized_for_its_own_worst_feed(region, feed, params):
+# Each set, and the most feed on it. The first kinds have shadows of their own kind.
+SETS = {
+    "box": (lambda w: ro.Box(w, half_width=1), 3.7),
+    "ball": (lambda w: ro.Ball(w, radius=1), 3.5),
+    "budget": (lambda w: ro.Budget(w, half_width=1, gamma=1.5), 3.55),
+}
+ALL_SETS = SETS | {
+    "intersection": (lambda w: ro.Ball(w, radius=1) & ro.Box(w, half_width=0.7), 3.49),
+    "scenarios": (lambda w: ro.Scenarios(w, points=[[-1, 1], [0.5, 0.5], [1, 0]]), 3.35),
+    "union": (lambda w: ro.Ball(w, radius=1) | ro.Box(w, half_width=0.8), 3.56),
+}
+
+
+@pytest.mark.parametrize(("region", "feed"), ALL_SETS.values(), ids=ALL_SETS)
+def test_each_unit_is_sized_for_its_worst_feed(region, feed):
+    check_sizes(region, feed, params=2)
+
+
+@pytest.mark.parametrize(("region", "feed"), SETS.values(), ids=SETS)
+def test_the_same_with_parameters_of_its_own(region, feed):
+    check_sizes(region, feed, params=2 * COUNT)
+
+
+def check_sizes(region, feed, params):
     m = units(params)
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     ro.robustify(m, region(m.w), decisions=[m.x])

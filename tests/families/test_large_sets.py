@@ -84,3 +84,16 @@ def test_a_sum_that_is_worst_inside_a_large_box_is_not_judged_by_its_vertices():
     )
     solve(m)
     assert m.t.value == near(30 / 4)
+
+
+def test_an_overestimator_with_too_many_terms_is_refused():
+    m = line(1100)
+    m.gain = pyo.Objective(expr=sum(m.x.values()), sense=pyo.maximize)
+    box = ro.Box(m.w, half_width=1)
+    m.limit = ro.RobustConstraint(
+        m.I, rule=lambda m, i: m.x[i] + m.w[i] ** 2 <= 2, uncertainty=box, lambda_bar=1
+    )
+    with pytest.raises(
+        ro.RobustModelError, match=r"'limit\[0\]'.*1,100 rows.*Leave lambda_bar out"
+    ):
+        solve(m)
