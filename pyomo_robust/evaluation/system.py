@@ -154,21 +154,6 @@ class Point:
         hessian = Z.T @ (block.matrix(_weighted(entries, weights[rows])) @ Z)
         return (hessian + hessian.T) / 2
 
-    def terms(self, row: int, params: np.ndarray) -> float:
-        """The size of the terms in one output, judged by its slopes.
-
-        A root's slope at the edge of the set says nothing of its size, so the part of the slots
-        `params` is kept in proportion to the rest.
-        """
-        own = self.system.rows == row
-        read = self.system.read[own]
-        terms = np.abs(self.F_entries[own] * self.values[read])
-        terms[~np.isfinite(terms)] = 0.0
-        is_param = np.zeros(len(self.values), dtype=bool)
-        is_param[params] = True
-        rest = float(terms[~is_param[read]].sum())
-        return rest + min(float(terms[is_param[read]].sum()), 1e3 * (rest + abs(self.F[row])))
-
     @cached_property
     def equation_terms(self) -> np.ndarray:
         """The size of the terms in each equation."""

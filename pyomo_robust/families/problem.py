@@ -59,8 +59,7 @@ class Problem:
         self.is_objective[: len(rows)] = [row.is_objective for row in rows]
         self.is_equality[: len(rows)] = [row.is_equality for row in rows]
         self.states = States(formulation, len(self.values))
-        shared = [p for p in self._parts if isinstance(p, Level) and p not in self._closures]
-        check_size(formulation, self.levels.program, self._parts, shared, len(self.x_slots))
+        check_size(formulation, self.levels.program, self._parts, self._closures, len(self.x_slots))
 
     @cached_property
     def families(self) -> list[Family]:

@@ -108,8 +108,7 @@ class Realization:
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
         time_left()
-        hessian = self.point.hessian(weights)
-        return np.where(np.isfinite(hessian), hessian, 0.0)
+        return finite(self.point.hessian(weights))
 
     @cached_property
     def sizes(self) -> np.ndarray:

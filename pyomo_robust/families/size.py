@@ -1,6 +1,6 @@
 """Refuse a model whose dense arrays would not fit in memory, before they are made."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -24,18 +24,18 @@ def check_size(
     formulation: Formulation,
     program: Program,
     parts: Sequence[Level | Fold],
-    sharing: Sequence[Level],
+    separate: Container[Level],
     decisions: int,
 ) -> None:
     """Raise `RobustModelError` if a model with this many free decisions is too large.
 
-    The rows of the parts in `sharing` get no copies of the states that they read.
+    The rows of the levels in `separate` get copies of their states, as those of a fold do.
     """
     model, states = formulation.model.name, formulation.dependence.states
-    has_states, shared = reading(program, states), set(sharing)
+    has_states = reading(program, states)
     for part in parts:
         rows, dim = len(part.rows), max((region.dim for region in part.regions), default=0)
-        if isinstance(part, Level) and part in shared and has_states[part.F].any():
+        if isinstance(part, Level) and part not in separate and has_states[part.F].any():
             inputs = decisions + len(part.params)
             if (len(states) + rows + inputs * bool(decisions)) * inputs > MOST_SENSITIVITIES:
                 raise RobustModelError(

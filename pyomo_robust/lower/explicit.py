@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from pyomo_robust.evaluation.functions import Functions
+from pyomo_robust.evaluation.states import finite
 from pyomo_robust.families.copies import Copies, with_copies
 from pyomo_robust.families.domain import Domain
 from pyomo_robust.families.family import Family
@@ -125,8 +126,7 @@ class Explicit:
 
     @cached_property
     def _second(self) -> np.ndarray:
-        entries = self._layout.functions.hessian(self._all)
-        return np.where(np.isfinite(entries), entries, 0.0)
+        return finite(self._layout.functions.hessian(self._all))
 
     @cached_property
     def gradient(self) -> tuple[Triplets, np.ndarray]:
@@ -142,8 +142,7 @@ class Explicit:
     def size(self) -> np.ndarray:
         """The size of the terms in each H."""
         layout, count = self._layout, len(self.H)
-        terms = np.abs(self._first * self._all[layout.slots])
-        terms[~np.isfinite(terms)] = 0.0
+        terms = finite(np.abs(self._first * self._all[layout.slots]))
         of_params = sums(layout.rows[layout.by_w], terms[layout.by_w], count)
         terms[layout.by_w] = 0.0
         return term_sizes(self.H, of_params, sums(layout.rows, terms, count))

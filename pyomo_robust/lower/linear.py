@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pyomo_robust import geometry
+from pyomo_robust.evaluation.states import finite
 from pyomo_robust.families.domain import Domain
 from pyomo_robust.families.folding import SMALL_SET
 from pyomo_robust.families.realization import Realization
@@ -29,14 +30,12 @@ class Linearised:
         if domain.is_nominal:
             centers = realization.point.F[:, None]
         elif realization.family.shares_states:
-            F_w = np.nan_to_num(
-                realization.gradient[:, len(realization.x) :], posinf=0.0, neginf=0.0
-            )
+            F_w = finite(realization.gradient[:, len(realization.x) :])
             centers = realization.point.F[:, None] + F_w @ (domain.centers - realization.params).T
             slopes = F_w @ domain.R if domain.dim else slopes
         elif domain.dim:
             middle = cases_at(realization, domain, np.arange(count), *domain.middle(count))
-            slopes = np.nan_to_num(middle.gradient[1], posinf=0.0, neginf=0.0)
+            slopes = finite(middle.gradient[1])
             centers = (middle.H - slopes @ domain.region.inside)[:, None]
         else:
             centers = realization.sample(domain.centers).T

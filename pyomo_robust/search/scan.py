@@ -113,10 +113,10 @@ class Scan:
         apart += squares
         apart += squares[top, None]
         near, reach = _nearest(apart, count + 1)
-        own, others = H[top], H[near.T]
-        # Ties go to the first point, so that a plateau has one peak.
-        is_lower = (others < own) | ((others == own) & (near.T >= top)[:, :, None])
-        point, column = (high[top] & is_lower.all(axis=0)).nonzero()
+        is_peak, own = high[top], H[top]
+        for other in near.T:  # ties go to the first point, so that a plateau has one peak
+            is_peak &= (H[other] < own) | ((H[other] == own) & (other >= top)[:, None])
+        point, column = is_peak.nonzero()
         reach = reach[point]
         rows, point, heights = local[column], top[point], own[point, column]
         keep = ~self._is_overlooked(rows, point, heights, reach, known)

@@ -165,6 +165,6 @@ def _where(result: RobustResult) -> str:
     params, point = result._tidy_point()
     numbers = point.tolist()
     moved = (k for k, param in enumerate(params) if numbers[k] != getattr(param, "value", 0))
-    first = dict.fromkeys([*islice(moved, SHOWN_PARAMS), *range(min(len(point), 2 * SHOWN_PARAMS))])
+    first = dict.fromkeys([*islice(moved, SHOWN_PARAMS), *range(len(point))[:SHOWN_PARAMS]])
     shown = [f"{params[k].name}={numbers[k]:.4g}" for k in sorted(islice(first, SHOWN_PARAMS))]
     return ", ".join(shown + ["..."] * (len(point) > SHOWN_PARAMS))

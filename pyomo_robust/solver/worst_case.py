@@ -116,10 +116,13 @@ class RobustResult:
     def _points(self) -> list[tuple[Sequence[Leaf], np.ndarray | Changes]]:
         return [case.point() for case in self._distinct]
 
+    def _worst_point(self) -> tuple[Sequence[Leaf], np.ndarray | Changes]:
+        return self._cases[0].point() if self._parts else self._points[0]
+
     @property
     def worst_case(self) -> MutableMapping:
         """The worst point of the set, as a map from parameter to value."""
-        return mapping(*(self._cases[0].point() if self._parts else self._points[0]))
+        return mapping(*self._worst_point())
 
     @property
     def worst_cases(self) -> list[MutableMapping]:
@@ -246,7 +249,7 @@ class RobustResult:
 
     def _tidy_point(self) -> tuple[Sequence[Leaf], np.ndarray]:
         """The same for `worst_case`, as its keys and values. A pickled result knows no set."""
-        params, point = self._cases[0].point() if self._parts else self._points[0]
+        params, point = self._worst_point()
         point = point.whole() if isinstance(point, Changes) else np.asarray(point, dtype=float)
         noise = BLUR * (
             self._cases[0].reach() if self._parts else BLUR * np.abs(point).max(initial=0)

@@ -7,6 +7,8 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
+from pyomo_robust.numerics.triplets import maxima
+
 SOLVE_WORK = 0.05  # of one entry of the factors, for one right-hand side
 PANEL_GAIN, PANEL_WORK = 5.0, 800.0  # how much faster panels are, and the work to set up one row
 HEIGHT, WIDTH = 32, 512  # the rows of a panel, and the right-hand sides that are solved at once
@@ -16,8 +18,8 @@ class Factors:
     """The LU factors of a sparse matrix. Raises `RuntimeError` if it is singular."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        counts, largest = np.diff(matrix.indptr), np.zeros(matrix.shape[0])
-        np.maximum.at(largest, np.arange(len(counts)).repeat(counts), np.abs(matrix.data))
+        counts = np.diff(matrix.indptr)
+        largest = maxima(np.arange(len(counts)).repeat(counts), np.abs(matrix.data), len(counts))
         if not (np.isfinite(largest) & (largest > 0)).all():
             raise RuntimeError("singular")
         self.scale = 1 / largest

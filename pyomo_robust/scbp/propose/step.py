@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_robust.evaluation.states import finite
 from pyomo_robust.lower.qp import LowerStep
 from pyomo_robust.numerics.fit import least_push
 from pyomo_robust.numerics.triplets import TINY, sums
@@ -88,8 +89,7 @@ def responses(
     terms, dx = data.terms, d * data.unit
     values, lower = terms.at(dx)
     if offered is not None and (differs := np.abs(offered - lower.dt) > APART).any():
-        offered = np.where(np.isfinite(offered), offered, 0.0)
-        dt = np.where((terms.by_case(differs) > 0)[terms.owner], offered, lower.dt)
+        dt = np.where((terms.by_case(differs) > 0)[terms.owner], finite(offered), lower.dt)
         is_good = terms.along(dx, dt) >= values - BLURRED * data.sizes
         is_good &= terms.is_inside(dt, BLURRED)
         is_good &= terms.by_case(np.abs(dt - lower.dt) > OTHER_STEP) > 0
