@@ -14,6 +14,7 @@ import numpy as np
 
 from pyomo_robust.evaluation.external import raise_what_callbacks_met
 from pyomo_robust.evaluation.tape import FUNCTIONS, Program, Tape
+from pyomo_robust.evaluation.vectorised import UFUNCS, Vectorised
 from pyomo_robust.evaluation.wide import WideHessian, wide_hessian
 
 _RULES = {
@@ -31,7 +32,7 @@ _RULES = {
 
 _NUMPY_RULES = {
     **_RULES,
-    **{name: getattr(np, name.replace("a", "arc", name[0] == "a")) for name in FUNCTIONS},
+    **UFUNCS,
     "abs": np.abs,
     "external": lambda *arguments: arguments[-1].values(arguments[:-1]),
 }
@@ -89,10 +90,16 @@ class _Mapped:
         self.computed = output.nnz()
         self.local = threading.local()
 
+    @cached_property
+    def vectorised(self) -> Vectorised | None:
+        return Vectorised.of(self.function) if self.function.is_a("SXFunction") else None
+
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         count = len(inputs)
         if not count * self.computed:
             return np.empty((count, self.computed))
+        if count >= MANY and self.vectorised:
+            return self.vectorised(inputs)
         mapped = vars(self.local).setdefault("mapped", {})
         if count not in mapped:
             if len(mapped) > MAPS_KEPT:

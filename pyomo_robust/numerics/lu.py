@@ -14,10 +14,11 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import SuperLU, splu
 
 from pyomo_robust.errors import EvaluationError
-from pyomo_robust.numerics.triplets import sums
+from pyomo_robust.numerics.triplets import Triplets, maxima, sums
 
 DENSE = 80  # up to this size, dense factors are the faster
 STAGE = 500  # smaller blocks are factorised together
+MANY_SIDES = 8  # of a solve, among which it pays to look for zero ones
 
 
 class Singular(EvaluationError):
@@ -63,6 +64,14 @@ def stages(labels: np.ndarray, least: int) -> list[np.ndarray]:
     return np.split(order, cuts[1:])
 
 
+def _sparsest_order(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
+    """An order of a pattern's columns in which its factors stay sparse, whatever the pivots."""
+    # SuperLU tells its order only with factors. A dominant diagonal makes sure that they exist.
+    entries = np.where(rows == columns, np.bincount(rows)[rows], 0.5)
+    regular = Triplets(rows, columns, entries, (size, size)).csc()
+    return np.argsort(splu(regular, relax=1, panel_size=1).perm_c)
+
+
 class DenseLU:
     """The factors of a small matrix."""
 
@@ -101,32 +110,36 @@ class Stage(NamedTuple):
 
 
 class StagedLU:
-    """The factors of a matrix that is block triangular when its unknowns are in this order."""
+    """The factors of a matrix that is block triangular when its unknowns are in this order.
 
-    def __init__(self, order: np.ndarray, parts: list[Stage]) -> None:
-        self.order, self.parts = order, parts
+    Each equation has been multiplied by its `scale`.
+    """
+
+    def __init__(self, order: np.ndarray, scale: np.ndarray, parts: list[Stage]) -> None:
+        self.order, self.scale, self.parts = order, scale, parts
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """J⁻¹ right, by forward substitution over the stages."""
-        work = right[self.order]
+        work = (right * self.scale).take(self.order, axis=0)
         for part, factors, earlier, coupling, _ in self.parts:
-            side = work[part] - coupling @ work[earlier] if len(earlier) else work[part]
+            side = work[part]
+            if len(earlier):
+                side -= coupling @ work.take(earlier, axis=0)
             # A control does not act on the time before it.
-            if side.shape[1] == 1 or (live := side.any(axis=0)).all():
-                work[part] = factors.solve(side, "T")
+            if side.shape[1] < MANY_SIDES or (live := side.any(axis=0)).all():
+                side[:] = factors.solve(side)
             else:
-                side[:, live] = factors.solve(side[:, live], "T")
-                work[part] = side
+                side[:, live] = factors.solve(side[:, live])
         return self._restore(work)
 
     def solve_transposed(self, right: np.ndarray) -> np.ndarray:
         """J⁻ᵀ right, by backward substitution."""
         work = right[self.order]
         for part, factors, earlier, _, transposed in reversed(self.parts):
-            work[part] = factors.solve(work[part])
+            work[part] = factors.solve(work[part], "T")
             if len(earlier):
                 work[earlier] -= transposed @ work[part]
-        return self._restore(work)
+        return self._restore(work) * self.scale
 
     def signs(self) -> np.ndarray:
         """The sign of each stage's determinant."""
@@ -154,23 +167,35 @@ class Factorizer:
     """Factorises square matrices of one pattern, whose diagonal is full. It analyses that once."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
+        """Each stage's `plan` has its entries within and to the left, and their two patterns."""
         self.size = size
         self.flat = rows * size + columns
         if size <= DENSE:
             return
-        runs = stages(blocks(rows, columns, size), STAGE)
-        self.order = np.concatenate(runs)
+        labels = blocks(rows, columns, size)
+        runs = stages(labels, STAGE)
+        self.order, self.rows, self.plan = np.concatenate(runs), rows, []
         place = np.argsort(self.order)
-        rows, columns = place[rows], place[columns]
-        by_row = np.argsort(rows, kind="stable")
-        ends = np.cumsum([len(run) for run in runs])
-        self.plan = []
-        for run, end, own in zip(runs, ends, np.split(by_row, np.searchsorted(rows[by_row], ends))):
+        by_row, ends = np.argsort(place[rows], kind="stable"), np.cumsum(list(map(len, runs)))
+        owns = np.split(by_row, np.searchsorted(place[rows[by_row]], ends))
+        self.is_inner = np.zeros(len(rows), dtype=bool)
+        known: dict[bytes, tuple[np.ndarray, Pattern]] = {}  # finite elements repeat their pattern
+        for run, end, own in zip(runs, ends, owns):
             n, start = len(run), end - len(run)
-            inner, left = own[columns[own] >= start], own[columns[own] < start]
-            earlier, compact = np.unique(columns[left], return_inverse=True)
-            diagonal = Pattern(rows[inner] - start, columns[inner] - start, (n, n))
-            coupling = Pattern(rows[left] - start, compact, (n, len(earlier)))
+            self.is_inner[own] = place[columns[own]] >= start
+            inner, left = own[self.is_inner[own]], own[~self.is_inner[own]]
+            i, j = place[rows[inner]] - start, place[columns[inner]] - start
+            if (key := (i * n + j).tobytes()) not in known:
+                order = _sparsest_order(i, j, n)
+                # With the later blocks first, no pivot can leave its block. So rounding does not
+                # leak backwards, and a state that is exactly zero stays so.
+                order = order[np.argsort(-labels[run[order]], kind="stable")]
+                rank = np.argsort(order)
+                known[key] = order, Pattern(rank[j], rank[i], (n, n))
+            order, diagonal = known[key]
+            self.order[start:end], place[run[order]] = run[order], np.arange(start, end)
+            earlier, compact = np.unique(place[columns[left]], return_inverse=True)
+            coupling = Pattern(place[rows[left]] - start, compact, (n, len(earlier)))
             self.plan.append((slice(start, end), inner, diagonal, left, earlier, coupling))
 
     def __call__(self, entries: np.ndarray) -> Factors:
@@ -179,15 +204,17 @@ class Factorizer:
             raise EvaluationError("the equations have no finite derivatives in the states")
         if self.size <= DENSE:
             return DenseLU(np.bincount(self.flat, entries, self.size**2).reshape(self.size, -1))
-        parts = []
+        # Pivoting needs equations of like size.
+        largest = maxima(self.rows, np.abs(entries) * self.is_inner, self.size)
+        if not largest.all():
+            raise Singular
+        entries, parts = entries / largest[self.rows], []
         for part, inner, diagonal, left, earlier, coupling in self.plan:
-            # Rows stored as columns: SuperLU factorises the transpose, so that its pivots do not
-            # depend on how the equations are scaled.
             block = diagonal.matrix(entries[inner], transposed=True)
             try:
-                factors = splu(block, relax=1, panel_size=1)
+                factors = splu(block, "NATURAL", relax=1, panel_size=1)
             except RuntimeError:
                 raise Singular from None
             both = coupling.matrix(entries[left]), coupling.matrix(entries[left], transposed=True)
             parts.append(Stage(part, factors, earlier, *both))
-        return StagedLU(self.order, parts)
+        return StagedLU(self.order, 1 / largest[:, None], parts)

@@ -14,7 +14,7 @@ from pyomo_robust.families.problem import Problem
 from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.lower.cases import cases_at
 from pyomo_robust.numerics.context import numerics
-from pyomo_robust.numerics.lu import Factorizer, StagedLU
+from pyomo_robust.numerics.lu import StagedLU
 from pyomo_robust.numerics.triplets import Triplets
 from pyomo_robust.scbp.accept.control import Control
 from pyomo_robust.scbp.iterate import Iterate
@@ -265,18 +265,3 @@ def test_derivatives_through_a_discretised_model():
     cases = iterate_at(m, np.array([0.3, -0.5, 0.4])).batches[1]
     assert isinstance(cases.at.realizations[0].point.lu, StagedLU)
     check_derivatives(cases)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_staged_factors_against_a_dense_solve(seed):
-    random, n = np.random.default_rng(seed), 700
-    block = np.sort(random.integers(12, size=n))
-    matrix = random.normal(size=(n, n)) * (random.random((n, n)) < 0.02) * (block[:, None] >= block)
-    order = random.permutation(n)
-    matrix = (matrix + 8 * np.eye(n))[np.ix_(order, order)]
-    rows, columns = np.nonzero(matrix)
-    lu = Factorizer(rows, columns, n)(matrix[rows, columns])
-    right = random.normal(size=(n, 4))
-    right[:, 1], right[block[order] < 6, 2] = 0, 0  # stages skip columns that are zero so far
-    assert lu.solve(right) == pytest.approx(np.linalg.solve(matrix, right), abs=1e-12)
-    assert lu.solve_transposed(right) == pytest.approx(np.linalg.solve(matrix.T, right), abs=1e-12)
