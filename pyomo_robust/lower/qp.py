@@ -80,12 +80,16 @@ class LowerQP:
     def solve(self, g: np.ndarray) -> LowerStep:
         """The solutions for the gradients g = H_t + L_tx Δx."""
         at, multipliers = self.boundary, np.zeros(self.boundary.B.shape)
-        free = g / self.curvatures
         if self.region.is_simple and self.region.balls:  # the normals are orthogonal
+            # Measured from λ at Δt = 0, or a small curvature would blow up the rounding of g.
+            free = (g - at.combined(at.multipliers)) / self.curvatures
             normals = at.B_t / self.curvatures[:, None, :]
             over = at.B + np.einsum("kmi,ki->km", at.B_t, free)
-            multipliers = np.where(over > 0, over / (normals * at.B_t).sum(axis=2), 0.0)
-            free = free - np.einsum("km,kmi->ki", multipliers, normals)
+            change = np.fmax(over / (normals * at.B_t).sum(axis=2), -at.multipliers)
+            multipliers = at.multipliers + change
+            free -= np.einsum("km,kmi->ki", change, normals)
+        else:
+            free = g / self.curvatures
         dt = np.minimum(np.maximum(free, at.low), at.high)
         hard = self.full if self.region.is_simple else np.flatnonzero(self.moves)
         if len(hard):

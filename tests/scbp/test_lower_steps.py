@@ -49,3 +49,14 @@ def test_a_batch_is_solved_without_the_interior_point_method(kind, bend, monkeyp
     expected = [best_value(A[k], H_t[k], at.of(k)) for k in range(COUNT)]
     assert step.value == pytest.approx(expected, abs=1e-7)
     assert np.abs(step.value[::3]).max() < 1e-9
+
+
+def test_a_flat_direction_does_not_blur_the_step_along_a_sphere():
+    """H = t₁² - t₂ on the circle is 5/4 - (t₂ + 1/2)², and L is flat in t₁ at its top."""
+    off = 10.0 ** np.arange(-8, -4, 0.25)
+    t = np.column_stack([np.sqrt(1 - (off - 0.5) ** 2), off - 0.5])
+    H_t = np.column_stack([2 * t[:, 0], -np.ones(len(t))])
+    H_tt = Triplets.block_diagonal(np.tile(np.diag([2.0, 0.0]), (len(t), 1, 1)))
+    disc = geometry.simple.ellipsoid_region(np.zeros(2), np.ones(2))
+    qp = lower_qp(disc, t, np.ones(len(t), dtype=bool), H_t, H_tt, np.zeros(len(t)))
+    assert qp.solve(H_t).value == pytest.approx(off**2, rel=1e-3, abs=1e-15)
