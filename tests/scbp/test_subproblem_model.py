@@ -69,3 +69,20 @@ def test_the_default_subsolver_gets_a_model_that_ipopt_could_solve_instead(tmp_p
 def test_the_default_subsolver_needs_no_expressions(monkeypatch):
     monkeypatch.delattr("pyomo_robust.subsolvers.conic.model.write")
     pyo.assert_optimal_termination(pyo.SolverFactory("scbp").solve(links(4)))
+
+
+def test_a_point_that_passes_with_the_last_multipliers_needs_no_subproblem(monkeypatch):
+    """min -x - y with (x² + y²) eʷ ≤ 2 for |w| ≤ 0.2 has x = y = 1/√e^0.2, and the dual -x/2."""
+    m = pyo.ConcreteModel()
+    m.x, m.w = pyo.Var([0, 1], initialize={0: 1, 1: 0.7}), pyo.Param(initialize=0, mutable=True)
+    m.cost, m.dual = pyo.Objective(expr=-sum(m.x.values())), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.disc = pyo.Constraint(expr=(m.x[0] ** 2 + m.x[1] ** 2) * pyo.exp(m.w) <= 2)
+    ro.robustify(m, ro.Box(m.w, half_width=0.2))
+    solve, calls = Subsolver.solve, []
+    monkeypatch.setattr(Subsolver, "solve", lambda *given: calls.append(1) or solve(*given))
+    counts = [len(calls) for _ in ro.iterations(m, start="given")]
+    assert counts[-1] == counts[-2]
+    results = pyo.SolverFactory("scbp").solve(m)
+    x = pyo.exp(-0.1)
+    assert [m.x[0].value, m.x[1].value, m.dual[m.disc]] == pytest.approx([x, x, -x / 2], rel=1e-6)
+    assert results.history[-1].kkt <= 1e-7

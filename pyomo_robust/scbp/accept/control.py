@@ -44,11 +44,20 @@ class Control:
         self.horizon = max(DIVERGED, BEYOND_DATA * data[np.isfinite(data)].max(initial=0.0))
         self.iterations = self._returns = self._cuts = 0
         self._is_stationary = False
+        self._last: Step | None = None  # the step that has led to the iterate
         self.failure: EvaluationError | None = None
 
     def propose(self, iterate: Iterate) -> tuple[Iterate, Step]:
-        """Solve the subproblem. The iterate comes back with cases for rows that the step met."""
-        self.optimality.objective = iterate.objective
+        """Solve the subproblem. The iterate comes back with cases for rows that the step met.
+
+        At a KKT point the subproblem's solution is known: no step, with the last multipliers.
+        """
+        self.optimality.objective, last = iterate.objective, self._last
+        self._last = None
+        if last and self.optimality.is_close:
+            still = self.proposer.standstill(iterate, last, self._roughly)
+            if still and self.optimality.passes(still):
+                return iterate, still
         return self.proposer.propose(iterate, self._roughly)
 
     def has_stopped(self, step: Step, error: float) -> bool:
@@ -108,6 +117,7 @@ class Control:
             batches = [iterate.settled(cases, finest) for cases in iterate.batches]
             return widened(replace(iterate, batches=batches, undefined=None), finest).plus(), None
         self._count()
+        self._last = move.step
         trust.adapt(move.step.length, move.share, move.ratio, move.refused)
         if self._is_stationary:  # only a violation is left, which long steps would renew
             trust.set(min(trust.radius, max(AFTER_STATIONARY * trust.taken, POLISH)))

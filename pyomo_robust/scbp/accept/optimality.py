@@ -17,6 +17,7 @@ from pyomo_robust.search.verification import row_tolerance
 LOWER_SHARE = 0.02  # of an error that the test allows, the lower level may take this much
 NEGLIGIBLE_STEP = 1e-5  # a Δt whose square is nothing may count as taken
 FAST = 0.01  # an error that has fallen by this factor needs another step, not other multipliers
+REACH = 100  # times `tol`: an error that is foreseen, and may still turn out to be within it
 FEASIBLE = 0.1  # of its tolerance, a row may take while the iteration goes on
 MOST_NOISE = 1e-8  # of a row's change over a step
 BLUR = 8 * ROUNDING  # of x, which moves the gradient by that times K
@@ -55,6 +56,16 @@ class Optimality:
         is_worst = iterate.H >= objective - share * (scales.slope + scales.unit)
         is_tight = iterate.is_equality | (iterate.values >= -share * scales.rows[iterate.rows])
         return np.where(iterate.is_objective, is_worst, is_tight)
+
+    @property
+    def is_close(self) -> bool:
+        """Whether one Newton step, which squares the last error, may have been enough."""
+        return self._last_error**2 <= REACH * self.options.tol
+
+    def passes(self, step: Step) -> bool:
+        """Whether the iterate is feasible, and stationary with the step's own multipliers."""
+        is_stationary = self._error(step) <= self.options.tol
+        return is_stationary and not self.violated(step.data.terms.iterate).any()
 
     def error(self, step: Step) -> float:
         """The error with the step's multipliers or, if those lag behind, with fitted ones."""

@@ -59,11 +59,7 @@ class Proposer:
 
     def propose(self, iterate: Iterate, accuracy: Accuracy) -> tuple[Iterate, Step]:
         """The step, and the iterate with cases for the further rows that the step runs into."""
-        if self._x is iterate.x:
-            self.scales.measure_rows(iterate)
-        else:
-            self._x, self.K = iterate.x, self.hessian.matrix(iterate, iterate.chi)
-            self.scales.update(iterate, self.K)
+        self._measure(iterate)
         tracked = iterate.rows
         for turn in range(MOST_ACTIVATIONS + 1):
             step = self._step(iterate)
@@ -77,6 +73,16 @@ class Proposer:
             step = self._step(iterate)
             iterate.note_multipliers(step.chi)
         return iterate, step
+
+    def standstill(self, iterate: Iterate, last: Step, accuracy: Accuracy) -> Step | None:
+        """The step Δx = 0 with the multipliers of the last, unless a row may be violated."""
+        self._measure(iterate)
+        d = np.zeros(len(iterate.x))
+        if last.is_elastic or threatened(iterate, d, accuracy):
+            return None
+        data = self.data(self._terms(iterate))
+        values, lower = data.terms.at(d)
+        return Step(data, last.qcqp, d, lower, iterate.chi, values, 0.0, is_elastic=False)
 
     def corrected(self, step: Step, actual: np.ndarray) -> Step:
         """The second-order correction (Remark 5): shift each model to its value at the trial."""
@@ -116,6 +122,13 @@ class Proposer:
             shifts=np.zeros(terms.count),
             loose=loose & (loose.sum() <= FEW_COORDINATES),
         )
+
+    def _measure(self, iterate: Iterate) -> None:
+        if self._x is iterate.x:
+            self.scales.measure_rows(iterate)
+        else:
+            self._x, self.K = iterate.x, self.hessian.matrix(iterate, iterate.chi)
+            self.scales.update(iterate, self.K)
 
     def _step(self, iterate: Iterate, retries: int = MOST_RETRIES) -> Step:
         try:
