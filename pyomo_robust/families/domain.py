@@ -70,7 +70,7 @@ class Domain:
             return self.region.matrix
         own = Triplets.diagonal(np.ones(self.dim))
         blocks = [(0, 0, Triplets.of(self.region.matrix)), (len(self.given.center), 0, own)]
-        return Triplets.placed(blocks, (len(self.lower), self.region.dim)).csc().tocsr()
+        return Triplets.placed(blocks, (len(self.lower), self.region.dim)).csr()
 
     @cached_property
     def R(self) -> np.ndarray | sparse.sparray:

@@ -1,6 +1,7 @@
 """Which equation determines which state, and what depends on what."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -139,11 +140,16 @@ class Dependence:
 
     def __init__(self, equations: Program, states: np.ndarray, size: int) -> None:
         self.equations, self.states, self.size = equations, states, size
-        self.reads = sparse.csr_matrix(incidence(equations, states, size))
+
+    @cached_property
+    def reads(self) -> sparse.csr_matrix:
+        """Entry (i, j) is set if equation i reads state j."""
+        return sparse.csr_matrix(incidence(self.equations, self.states, self.size))
 
     def moving(self, slots: np.ndarray) -> np.ndarray:
         """A mask of the states that depend on these slots."""
-        return reachable(self.reads.T.tocsr(), self._reading(self.equations, slots))
+        direct = self._reading(self.equations, slots)
+        return reachable(self.reads.T.tocsr(), direct) if direct.any() else direct
 
     def depending(self, program: Program, slots: np.ndarray) -> np.ndarray:
         """A mask of the outputs that depend on these slots, directly or through a state."""

@@ -1,5 +1,7 @@
 """Points at which to look for worst cases."""
 
+from dataclasses import replace
+from functools import lru_cache
 from itertools import combinations, product
 from math import comb, prod
 
@@ -10,10 +12,12 @@ from pyomo_robust.geometry.extremes import maximize_linear
 from pyomo_robust.geometry.inequalities import contains
 from pyomo_robust.geometry.projection import retract
 from pyomo_robust.geometry.region import Region
+from pyomo_robust.geometry.simple import box_region
 from pyomo_robust.numerics.sampling import directions, evenly
 
 # The most solves spent on the extreme points of a polytope, a conic set and a general one.
 SOLVES = {"linear": 400, "conic": 32, "convex": 8}
+KEPT_NUMBERS = 10_000  # in a sample that is kept for later solves
 
 
 def spread(region: Region, count: int, seed: int = 0, *, solves: bool = True) -> np.ndarray:
@@ -24,6 +28,22 @@ def spread(region: Region, count: int, seed: int = 0, *, solves: bool = True) ->
     """
     if not region.dim or count <= 1:
         return region.inside[None].copy()
+    if region.is_simple and count * region.dim <= KEPT_NUMBERS and not region.inside.any():
+        balls = tuple(tuple(ball.tolist()) for ball in region.balls)
+        return _of_unit_region(region.dim, balls, count, seed, solves).copy()
+    return _spread(region, count, seed, solves)
+
+
+@lru_cache(maxsize=64)
+def _of_unit_region(
+    dim: int, balls: tuple[tuple[int, ...], ...], count: int, seed: int, solves: bool
+) -> np.ndarray:
+    """All products of these balls and intervals are the same in unit coordinates."""
+    cube = box_region(-np.ones(dim), np.ones(dim))
+    return _spread(replace(cube, balls=tuple(map(np.array, balls))), count, seed, solves)
+
+
+def _spread(region: Region, count: int, seed: int, solves: bool) -> np.ndarray:
     rng = np.random.default_rng(seed)
     third = max(count // 3, 1)
     corners = _corners(region, third, rng) if solves else _points(region, third, rng, True)

@@ -190,6 +190,9 @@ class Triplets:
         index = (self.rows.astype(np.int32), self.columns.astype(np.int32))
         return sparse.csc_array((self.data, index), self.shape)
 
+    def csr(self) -> sparse.csr_array:
+        return self.T.csc().T
+
     def operator(self) -> np.ndarray | sparse.csc_array:
         """The matrix in the form that multiplies other matrices fastest."""
         is_dense = self.shape[0] * self.shape[1] <= max(DENSE_ENTRIES, 4 * len(self.data))

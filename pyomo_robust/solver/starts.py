@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_robust.errors import EvaluationError
+from pyomo_robust.evaluation.states import finite
 from pyomo_robust.formulation.problem import Formulation
 from pyomo_robust.scbp.history import Iteration
 from pyomo_robust.solver.branch import on_given_branch
@@ -19,6 +20,7 @@ from pyomo_robust.status import Clock, Condition, Stop
 MOST_VARIABLES, MOST_WORK = 400, 20_000
 NEAR = 1e-2  # relatively: a run that comes this close to a design ends there
 SETTLED = 1e-4  # the KKT error from which a run's cost no longer changes much
+DIVERGED = 1e10  # times every number in the model
 NOMINAL, INFORMED = "the nominal optimum", "the optimum for the worst cases found"
 
 
@@ -75,11 +77,16 @@ def _hopeful_starts(first: Run, nominal: Relaxation) -> Iterator[tuple[str, np.n
     ipopt = Ipopt(program)
     if optimum.is_solved:
         found.append(ipopt.solve(informed.lifted(point), program.lower, program.upper))
-        if not found[0].is_solved or found[0].cost < cutoff:
+        if not found[0].is_solved or _beats(found[0], cutoff):
             yield NOMINAL, point
     found.append(ipopt.solve(program.start(), program.lower, program.upper))
-    if cheaper := [each for each in found if each.is_solved and each.cost < cutoff]:
+    if cheaper := [each for each in found if _beats(each, cutoff)]:
         yield INFORMED, informed.point(min(cheaper, key=lambda each: each.cost).x)
+
+
+def _beats(found: Local, cutoff: float) -> bool:
+    """Whether Ipopt's point is cheaper, and not just by the violations that Ipopt allows."""
+    return found.is_solved and found.cost + found.excused < cutoff
 
 
 def _rival(
@@ -123,7 +130,10 @@ def _from_nominal(formulation: Formulation, options: Options, clock: Clock) -> R
 
 def _solved(nominal: Relaxation) -> Local:
     program = nominal.program
-    return Ipopt(program).solve(program.start(), program.lower, program.upper)
+    # Without its worst cases a model may well be unbounded, which should not take long to see.
+    sizes = np.abs(finite(np.concatenate([program.values, program.lower, program.upper])))
+    ipopt = Ipopt(program, diverging_iterates_tol=DIVERGED * float(sizes.max(initial=1.0)))
+    return ipopt.solve(program.start(), program.lower, program.upper)
 
 
 def _is_convex(nominal: Relaxation) -> bool:

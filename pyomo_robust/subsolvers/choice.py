@@ -5,6 +5,7 @@ import shutil
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -177,9 +178,12 @@ def ipopt_executable() -> str | None:
     return shutil.which("ipopt") or shutil.which("ipopt", path=os.pathsep.join(map(str, folders)))
 
 
+_clarabel = cache(Clarabel)  # it keeps no state, and takes as long to make as to run
+
+
 def _by_name(name: str) -> PyomoSolver:
     if name == "clarabel":
-        return Clarabel()
+        return _clarabel()
     import pyomo.environ  # noqa: F401  (registers Pyomo's solvers)
 
     if name == "ipopt":

@@ -13,6 +13,8 @@ from pyomo_robust.evaluation.walker import Unsupported, Walker
 from pyomo_robust.subsolvers.embedded import active_parts, continuous_bounds
 
 GOLDEN = 0.618034  # its multiples are spread evenly between the integers
+# For `nlpsol`: print nothing, and build only the derivatives that Ipopt itself calls.
+QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 
 
 class NonlinearProgram:
@@ -51,11 +53,8 @@ class NonlinearProgram:
 
     def solve(self, options: Mapping[str, Any]) -> tuple[str, dict[str, np.ndarray]]:
         """Ipopt's ending, and CasADi's solution."""
-        x = casadi.MX.sym("x", len(self.slots))
-        outputs = symbolic(Functions(self.program), self.values, self.slots, x)
-        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-        problem = {"x": x, "f": outputs[0], "g": outputs[1:, 0]}
-        solver = casadi.nlpsol("nlp", "ipopt", problem, {**quiet, "ipopt": dict(options)})
+        problem = for_casadi(Functions(self.program), self.values, self.slots)
+        solver = casadi.nlpsol("nlp", "ipopt", problem, {**QUIET, "ipopt": dict(options)})
         solution = solver(
             x0=self.values[self.slots],
             lbx=self.bounds[0],
@@ -66,21 +65,31 @@ class NonlinearProgram:
         return solver.stats()["return_status"], {k: v.full().ravel() for k, v in solution.items()}
 
 
-def symbolic(
-    functions: Functions, constants: np.ndarray, slots: np.ndarray, x: casadi.MX
-) -> casadi.MX:
-    """The outputs with x in these slots, as one mapped call for each expression shape."""
-    size = functions.size
-    values = casadi.MX(casadi.DM(constants))
-    values[slots.tolist()] = x
-    outputs = casadi.MX.zeros(size)
-    for group, kernel in zip(functions.program.groups, functions.kernels(0)):
-        count, width = group.slots.shape
-        inputs = casadi.reshape(values[group.slots.ravel().tolist()], width, count)
-        terms = kernel.function.map(count)(inputs)
-        pattern = casadi.Sparsity(size, count, list(range(count + 1)), group.rows.tolist())
-        outputs += casadi.mtimes(casadi.DM(pattern, 1.0), terms.T)
-    return casadi.densify(outputs)
+def for_casadi(
+    functions: Functions,
+    constants: np.ndarray,
+    slots: np.ndarray,
+    scales: np.ndarray | float = 1.0,
+    written_out: bool = False,
+) -> dict[str, Any]:
+    """The problem for `nlpsol`, with x in these slots and the outputs times their `scales`.
+
+    It has one mapped call for each expression shape, unless all operations are `written_out`.
+    """
+    symbols: Any = casadi.SX if written_out else casadi.MX
+    x, groups = symbols.sym("x", len(slots)), functions.program.groups
+    places = len(slots) + np.arange(len(constants))
+    places[slots] = np.arange(len(slots))
+    values, terms = casadi.vertcat(x, casadi.DM(constants.tolist())), [casadi.DM(0, 1)]
+    for group, kernel in zip(groups, functions.kernels(0)):
+        (count, width), inputs = group.slots.shape, values[places[group.slots.ravel()].tolist()]
+        mapped = kernel.function.map(count)
+        terms.append(mapped(inputs) if count == 1 else mapped(inputs.reshape((width, count))).T)
+    rows = [row for group in groups for row in group.rows.tolist()]
+    pattern = casadi.Sparsity(functions.size, len(rows), list(range(len(rows) + 1)), rows)
+    sums = casadi.DM(pattern, (scales * np.ones(functions.size))[rows].tolist())
+    outputs = casadi.densify(casadi.mtimes(sums, casadi.vertcat(*terms)))
+    return {"x": x, "f": outputs[0], "g": outputs[1:, 0]}
 
 
 def _bounds(pairs: Sequence[tuple[float | None, float | None]]) -> tuple[np.ndarray, np.ndarray]:

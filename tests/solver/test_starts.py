@@ -8,6 +8,7 @@ import pytest
 from modelling import near, parabola, solve
 
 import pyomo_robust as ro
+from pyomo_robust.examples.sip import PROBLEMS
 from pyomo_robust.solver import starts
 
 
@@ -117,6 +118,12 @@ def test_convex_and_large_models_get_no_second_run(monkeypatch):
 
 def test_no_run_is_spent_on_a_start_that_leads_to_the_first_design():
     solve(two_ways(3, (0.5, 0.5)), tee=(log := io.StringIO()))
+    assert "Another run" not in log.getvalue()
+
+
+def test_no_run_is_spent_on_a_gain_that_only_a_violation_buys():
+    """The row asks for x² ≤ 0 at w = 0. Ipopt allows it 1e-8, which is worth 5e-5 of the cost."""
+    solve(PROBLEMS["watson_1"].build(), tee=(log := io.StringIO()))
     assert "Another run" not in log.getvalue()
 
 

@@ -10,19 +10,15 @@ from pyomo_robust.evaluation.external import raise_what_callbacks_met
 from pyomo_robust.evaluation.functions import BUILDING
 from pyomo_robust.solver.finite.program import FiniteProgram
 from pyomo_robust.status import time_left
-from pyomo_robust.subsolvers.nonlinear import symbolic
+from pyomo_robust.subsolvers.nonlinear import QUIET, for_casadi
 from pyomo_robust.subsolvers.quiet import own_turn
 
 MOST_TO_EXPAND = 200_000  # operations that are written out one by one, which evaluates faster
 MOST_STEPS = 300
 
-_QUIET = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "calc_lam_p": False,
-    "inputs_check": False,  # it warns of more equalities than free variables, which is usual here
-}
-_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": MOST_STEPS}
+# The check of the inputs warns of more equalities than free variables, which is usual here.
+_QUIET = QUIET | {"inputs_check": False}
+_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": MOST_STEPS, "min_refinement_steps": 0}
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 
 
@@ -35,6 +31,7 @@ class Local:
     cost: float
     multipliers: np.ndarray
     steps: int
+    excused: float = 0.0  # about what the cost would rise by, if no constraint were missed at all
 
     @property
     def is_solved(self) -> bool:
@@ -53,18 +50,16 @@ class Ipopt:
         functions = program.functions
         calls_out = any(kernel.calls_out for kernel in functions.kernels(0))
         expand = program.program.work <= MOST_TO_EXPAND and not calls_out
-        own: dict[str, Any] = _QUIET | {"expand": expand, "ipopt": settings}
+        own: dict[str, Any] = _QUIET | {"ipopt": settings}
         scales = program.scales  # it builds kernels, and so must not wait for the lock
         with own_turn(), BUILDING:
-            x = casadi.MX.sym("x", len(program.slots))
-            outputs = symbolic(functions, program.values, program.slots, x) * scales
-            problem = {"x": x, "f": outputs[0], "g": outputs[1:, 0]}
+            problem = for_casadi(functions, program.values, program.slots, scales, expand)
             self._solver = casadi.nlpsol("finite", "ipopt", problem, own)
 
     def solve(self, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Local:
         program, scales = self.program, self.program.scales
         # A constraint without a free variable would make Ipopt's matrices singular.
-        is_idle = (program.incidence @ (lower < upper) == 0)[1:]
+        is_idle = (program.reads @ (lower < upper) == 0)[1:]
         start = np.clip(start, lower, upper)
         with own_turn():
             found = self._solver(
@@ -86,4 +81,5 @@ class Ipopt:
         ):
             return Local("infeasible", x, np.inf, multipliers, steps)
         is_solved = stats["return_status"] in _SOLVED and np.isfinite(cost)
-        return Local("solved" if is_solved else "failed", x, cost, multipliers, steps)
+        excused = 2 * max(float(casadi.dot(found["lam_g"], found["g"])), 0.0) / scales[0]
+        return Local("solved" if is_solved else "failed", x, cost, multipliers, steps, excused)

@@ -9,6 +9,7 @@ from scipy import sparse
 from pyomo_robust.evaluation.degree import degrees
 from pyomo_robust.evaluation.functions import Functions
 from pyomo_robust.evaluation.tape import Program
+from pyomo_robust.numerics.triplets import Triplets
 from pyomo_robust.subsolvers.nonlinear import generic
 
 WHOLE = 1e-6  # a number this close to an integer counts as one
@@ -49,10 +50,15 @@ class FiniteProgram:
         return columns
 
     @cached_property
+    def reads(self) -> Triplets:
+        """How often each output reads each variable."""
+        rows, slots = self.program.incidence()
+        return self._matrix(np.ones(len(rows)), rows, slots)
+
+    @cached_property
     def incidence(self) -> sparse.csr_array:
         """One where an output reads a variable."""
-        rows, slots = self.program.incidence()
-        return self._matrix(np.ones(len(rows)), rows, slots).sign()
+        return self.reads.csr().sign()
 
     @cached_property
     def scales(self) -> np.ndarray:
@@ -77,7 +83,7 @@ class FiniteProgram:
         """The outputs at x, and their Jacobian."""
         values, functions = self.at(x), self.functions
         slopes = self._matrix(functions.jacobian(values), *functions.jacobian_pattern())
-        return functions(values), slopes
+        return functions(values), slopes.csr()
 
     def cutoff(self, cost: float, finest: float = 1.0) -> float:
         """What a design must cost less than, to be better than one with this cost.
@@ -106,6 +112,8 @@ class FiniteProgram:
 
         Solvers keep to bounds at every step, and so to where the functions are defined.
         """
+        if not ((self.degrees <= 1) & ~self.is_equality)[1:].any():
+            return self
         rows, slopes, constants = self.linear
         slopes = slopes.copy()
         slopes.eliminate_zeros()
@@ -127,11 +135,9 @@ class FiniteProgram:
             upper=np.where(crossed, self.upper, upper),
         )
 
-    def _matrix(self, entries: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> sparse.csr_array:
-        columns = self.columns[slots]
-        own = columns >= 0
-        shape = (self.program.size, len(self.slots))
-        return sparse.csr_array((entries[own], (rows[own], columns[own])), shape=shape)
+    def _matrix(self, entries: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> Triplets:
+        columns, shape = self.columns[slots], (self.program.size, len(self.slots))
+        return Triplets(rows, columns, entries, shape).where(columns >= 0)
 
 
 def rounded_inward(
