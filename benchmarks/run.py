@@ -160,7 +160,7 @@ def parallel() -> None:
         for executor in executors.values():  # the workers import the package
             race(2, partial(jobs["rope, 20 elements"], executor))
         for work, job in jobs.items():
-            serial, *others = race(1, *(partial(job, e) for e in (None, *executors.values())))
+            serial, *others = race(3, *(partial(job, e) for e in (None, *executors.values())))
             for name, timing in zip(executors, others):
                 agree(work, timing.answer, serial.answer, 1e-7)
                 report(f"{work}, {name} / serial", timing.seconds, serial.seconds, None)

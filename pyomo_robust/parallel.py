@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from itertools import chain
 from multiprocessing import parent_process
 from typing import Any
@@ -37,7 +37,7 @@ class _Task:
 
     function: Callable[[Any, Any], Any]
     key: str
-    payload: bytes | None
+    payload: bytes | parcels.Parcel | None
     item: Any
     folder: str | None
     stamp: str = field(default_factory=lambda: uuid4().hex)
@@ -46,20 +46,21 @@ class _Task:
 def _run(task: _Task) -> list | None:
     """On a worker: a list with the task's result.
 
-    The list is empty if `shared` is not here yet. There is none if the item's file is out of reach.
+    The list is empty if `shared` is not here yet. There is none if a file is out of reach.
     """
     store = _worker.__dict__
-    if task.key not in store:
-        if task.payload is None:
-            return []
-        if len(store) >= SHARED_KEPT:
-            del store[next(iter(store))]
-        store[task.key] = pickle.loads(task.payload)
+    if task.key not in store and task.payload is None:
+        return []
     _keep_freed_memory()
     try:
         item = parcels.unpacked(task.item)
+        payload = None if task.key in store else parcels.unpacked(task.payload)
     except OSError:
         return None
+    if payload is not None:
+        if len(store) >= SHARED_KEPT:
+            del store[next(iter(store))]
+        store[task.key] = pickle.loads(payload)
     with numerics():
         return [parcels.packed(task.function(store[task.key], item), task.folder)]
 
@@ -77,8 +78,11 @@ def _keep_freed_memory() -> None:
         mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT)
 
 
-def _greet() -> None:
-    """On a worker: nothing, but the way here has imported the package."""
+def _greet(stamp: str, function: object) -> None:
+    """On a worker: nothing, but the way here has imported all that the function needs.
+
+    Without a `stamp` of their own, Dask would take all greetings for one, and start one worker.
+    """
 
 
 def _is_lost(error: Exception) -> bool:
@@ -119,9 +123,14 @@ class _Relay:
         while self.out:
             yield self._receive()
 
+    @cached_property
+    def _parcel(self) -> bytes | parcels.Parcel:
+        return parcels.packed(self.task.payload, self.folder)
+
     def _send(self, errand: _Errand, carries: bool) -> None:
         task, item = self.task, errand.sent if self.folder else errand.item
-        own = _Task(task.function, task.key, task.payload if carries else None, item, self.folder)
+        payload = (self._parcel if self.folder else task.payload) if carries else None
+        own = _Task(task.function, task.key, payload, item, self.folder)
         errand.future = self.executor.submit(_run, own)
 
     def _receive(self) -> Any:
@@ -155,14 +164,15 @@ class Pool:
     def __bool__(self) -> bool:
         return self.executor is not None
 
-    def is_ready(self) -> bool:
+    def is_ready(self, function: object = None) -> bool:
         """Whether the workers have started, which takes a new process seconds. This never waits.
 
-        The first call starts them.
+        The first call starts them, with the imports for this function.
         """
         if self.executor is not None and not self._greetings:
             try:
-                self._greetings = [self.executor.submit(_greet) for _ in range(os.cpu_count() or 1)]
+                stamps = [uuid4().hex for _ in range(os.cpu_count() or 1)]
+                self._greetings = [self.executor.submit(_greet, each, function) for each in stamps]
             except Exception as error:
                 if not _is_lost(error):
                     raise

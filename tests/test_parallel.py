@@ -25,7 +25,10 @@ from pyomo_robust.bounds.proof import prove
 from pyomo_robust.bounds.taylor import elements
 from pyomo_robust.examples import rope
 from pyomo_robust.examples.sip import PROBLEMS
+from pyomo_robust.families.problem import Problem
+from pyomo_robust.formulation.reader import formulate
 from pyomo_robust.parallel import Pool
+from pyomo_robust.search import scan
 
 GREETINGS = os.cpu_count()  # the tasks that start the workers
 ROPE = {"springs": 2, "elements": 10, "path_limit": 1.0}
@@ -130,6 +133,16 @@ def test_dask(cluster, bounds, tmp_path):
     assert spread.max_violation == pytest.approx(ro.validate(m, samples=200).max_violation)
 
 
+def test_every_dask_worker_is_started(cluster):
+    from distributed import get_task_stream
+
+    pool = Pool(cluster.get_executor())
+    with get_task_stream(cluster) as stream:
+        while not pool.is_ready():
+            time.sleep(0.01)
+    assert sum("greet" in str(task["key"]) for task in stream.data) == GREETINGS
+
+
 def test_shared_data_goes_with_few_tasks(cluster):
     watched, shared = Watched(cluster.get_executor()), list(range(10_000))
     assert Pool(watched).map(operator.getitem, shared, range(40)) == shared[:40]
@@ -149,13 +162,33 @@ def folder(tmp_path, monkeypatch):
 
 def is_doubled(pool, count=2 * parallel.WINDOW):
     items = np.arange(count)[:, None] + np.zeros(parcels.LARGE // 8)
-    return (np.array(list(pool.stream(_doubled, None, items))) == 2 * items).all()
+    return (np.array(list(pool.stream(_doubled, items[:2], items))) == 2 * items).all()
 
 
 def test_large_tasks_go_through_files(cluster, folder):
     watched = Watched(cluster.get_executor())
     assert is_doubled(Pool(watched)) and max(watched.sizes) < 2000
     assert not list(folder.iterdir())
+
+
+def test_large_shared_data_goes_through_a_file(cluster, folder):
+    watched, shared = Watched(cluster.get_executor()), np.arange(parcels.LARGE)
+    assert Pool(watched).map(operator.getitem, shared, range(9)) == list(range(9))
+    assert max(watched.sizes) < 2000 and not list(folder.iterdir())
+
+
+@pytest.mark.parametrize(("fewest", "tasks"), [(16, 0), (256, 4)])
+def test_only_a_scan_of_many_points_goes_to_the_workers(monkeypatch, fewest, tasks):
+    """Each worker must factorise the equations anew, however costly a point is."""
+    monkeypatch.setattr(scan, "WORTH_SENDING", 0)
+    problem = Problem(formulate(rope.build(**ROPE)))
+    (family,) = (family for family in problem.families if not family.is_nominal)
+    center = problem.anchor(family, problem.with_states(problem.values))
+    effort = scan.Effort(0, fewest, fewest)
+    with ThreadPoolExecutor(1) as thread:
+        shared = scan.Scan(center, effort, 0, Pool(watched := Watched(thread)))
+    assert len(watched.sizes) == tasks
+    assert shared.H == pytest.approx(scan.Scan(center, effort, 0).H, abs=1e-9)
 
 
 @pytest.mark.parametrize("unread", ["items", "results"])

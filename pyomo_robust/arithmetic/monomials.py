@@ -61,6 +61,9 @@ def weights(dim: int, degree: int) -> np.ndarray:
 def product_places(dim: int, left: int, right: int) -> np.ndarray:
     """The place of the product of each two monomials of these degrees."""
     a, b = factors(dim, left), factors(dim, right)
+    if left > 1:  # multiply by all variables but the last, and then by that, with no sorting
+        partial = product_places(dim, left - 1, right)[place(a[:, :-1])]
+        return product_places(dim, 1, left + right - 1)[a[:, -1:], partial]
     both = np.hstack([a.repeat(len(b), axis=0), np.tile(b, (len(a), 1))])
     return place(both).reshape(len(a), len(b))
 

@@ -85,11 +85,11 @@ class Budget:
         """Whether the deadline has passed."""
         return self.deadline is not None and time.monotonic() > self.deadline
 
-    def is_shared(self, tasks: int, work: float) -> bool:
+    def is_shared(self, function: object, tasks: int, work: float) -> bool:
         """Whether this many tasks, with this much work in all, go to the workers."""
         if not self.pool or self.spent + work < LONG_PROOF:
             return False
-        return self.pool.is_ready() and tasks > 1 and work >= WORTH_SENDING
+        return self.pool.is_ready(function) and tasks > 1 and work >= WORTH_SENDING
 
     def map(
         self,
@@ -103,7 +103,7 @@ class Budget:
         """`function(shared, task)` for `count` tasks that cost `work` in all, here or elsewhere."""
         self._check(work - overdraft)
         results: Iterator[Result] = (function(shared, task) for task in tasks)
-        if self.pool and self.is_shared(count, work):
+        if self.pool and self.is_shared(function, count, work):
             bundles = _bundles(iter(tasks), count, int(BUNDLE * count / work) if work else count)
             results = chain.from_iterable(
                 self.pool.stream(partial(_each, function), shared, bundles)

@@ -24,7 +24,9 @@ QUICK = Effort(400_000, 8, 128)
 FULL = Effort(4_000_000, 16, 512)
 THOROUGH = Effort(40_000_000, 16, 4096)
 
-WORTH_SENDING = 50_000_000  # operations in a task for a worker
+# A worker must start, and factorise the equations anew. So a scan goes to workers only from this
+# many operations on, which take seconds, and in tasks of this many points.
+WORTH_SENDING, POINTS_IN_A_TASK = 1e9, 64
 ROUGH = 1e-4  # the states' accuracy: enough to tell where to climb from
 AGREEMENT = 0.01  # of a row's range: what two rough values of one root may differ by
 NEIGHBOURS = 6
@@ -52,8 +54,8 @@ class Scan:
         self.points = [domain.sample(max(count // len(domains), 4), seed) for domain in domains]
         self.domain = np.repeat(np.arange(len(domains)), [len(t) for _, t in self.points])
         self.params = np.vstack([d.params(*each) for d, each in zip(domains, self.points)])
-        tasks = min(len(self.params) * work // WORTH_SENDING, len(self.params)) if pool else 0
-        if pool and tasks > 1:
+        tasks = len(self.params) // POINTS_IN_A_TASK
+        if pool and tasks > 1 and len(self.params) * work >= WORTH_SENDING:
             parts = np.array_split(origin.inputs(self.params), tasks)
             look = partial(Point.glance if glancing else Point.sample, tolerance=ROUGH)
             H = np.vstack(pool.map(look, origin.point, parts))

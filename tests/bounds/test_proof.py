@@ -190,7 +190,7 @@ class Shipping(Pool):
 
     used = False
 
-    def is_ready(self):
+    def is_ready(self, function):
         return True
 
     def stream(self, function, shared, items):

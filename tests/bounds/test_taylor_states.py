@@ -152,7 +152,7 @@ def test_peaks_and_a_sketch_of_the_slopes_keep_the_models_true(rope, monkeypatch
 def test_steps_on_the_new_block_alone_give_the_same_models(rope, monkeypatch):
     plain = enclosure(rope, 5)[1]
     monkeypatch.setattr("pyomo_robust.bounds.taylor.expansion.MANY_PRODUCTS", 0)
-    monkeypatch.setattr("pyomo_robust.bounds.taylor.expansion.COLUMN_RUN", 3000)
+    monkeypatch.setattr("pyomo_robust.bounds.taylor.expansion.WIDTH", 30)
     monkeypatch.setattr(elements, "PIECE", 20_000)
     rows = enclosure(rope, 5)[1].rows
     assert rows.coefficients == pytest.approx(plain.rows.coefficients, abs=1e-13)

@@ -7,7 +7,6 @@ the coefficients makes one more block right.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic.monomials import MANY_PRODUCTS, Space, count
@@ -15,14 +14,13 @@ from pyomo_robust.arithmetic.taylor import TaylorModel
 from pyomo_robust.bounds.budget import Budget
 from pyomo_robust.bounds.taylor.elements import COEFFICIENT_WORK
 from pyomo_robust.bounds.taylor.equations import Equations
-from pyomo_robust.bounds.taylor.factors import Panels
+from pyomo_robust.bounds.taylor.factors import WIDTH
 from pyomo_robust.bounds.taylor.linearization import Linearization
 from pyomo_robust.bounds.taylor.patch import Patch
 from pyomo_robust.bounds.taylor.tube import Tube
 
 FLOP = 1e-3  # the work of one operation in a product of dense matrices
 MAX_SLOPE_ORDER = 5
-COLUMN_RUN = 1_000_000  # the coefficients of a new block that one task solves for
 REFINED_ORDER = 2  # up to here, a step always works on all blocks
 GUESS_ORDER = 4  # of the polynomial that starts Newton's method on a smaller patch
 
@@ -88,18 +86,16 @@ class Expansion:
 
     def _extended(self, y: np.ndarray, space: Space, budget: Budget) -> np.ndarray:
         """The same step on the new block alone. The others would only lose some rounding errors."""
-        equations, factors, known = self.equations, self.center.factors, y.shape[1]
-        budget.require(self._work(space) - factors.work(space.size))
+        equations, panels, known = self.equations, self.center.factors.panels, y.shape[1]
+        budget.require(self._work(space))
         inputs = self._variables(y, self.space).mapped(equations.C)
-        block, width = equations.elements.next_block(inputs, budget), 1 + COLUMN_RUN // len(y)
+        block = equations.elements.next_block(inputs, budget)
         del inputs
-        starts, result = range(0, block.shape[1], width), np.empty((len(y), space.size))
+        result, B = np.empty((len(y), space.size)), -equations.h.nonlinear.middle
         result[:, :known] = y
-        B = equations.h.nonlinear.middle
-        tasks = ((factors.panels, B, block[:, k : k + width].copy()) for k in starts)
-        parts = budget.map(_new_columns, None, tasks, len(starts), factors.work(space.size))
-        for k, part in zip(starts, parts):
-            result[:, known + k : known + k + width] = part
+        for k in range(0, block.shape[1], WIDTH):  # which is quicker than to send them to workers
+            columns = panels.solve(B @ block[:, k : k + WIDTH])
+            result[:, known + k : known + k + WIDTH] = _finite(columns)
         return result
 
     def _variables(self, y: np.ndarray, space: Space) -> TaylorModel:
@@ -159,12 +155,6 @@ class Expansion:
         sizes = (norms[1:] / (norms[1:].sum(axis=0) + 1e-8 * norms[0] + iv.TINY)).mean(axis=1)
         gap = min(2, self.space.order - 1)
         return float((sizes[-1] / (sizes[-1 - gap] + 1e-12)) ** (1 / gap))
-
-
-def _new_columns(nothing: None, task: tuple[Panels, sparse.csr_array, np.ndarray]) -> np.ndarray:
-    """-J⁻¹ B times some columns of the elements' new block."""
-    panels, B, columns = task
-    return _finite(panels.solve(-B @ columns))
 
 
 def _finite(step: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ class Factors:
 
     @cached_property
     def panels(self) -> "Panels":
-        """The factors for many right-hand sides. Unlike SuperLU's, they can be sent to a worker."""
+        """The factors for many right-hand sides."""
         lu = self.lu
         return Panels(lu.L.tocsr(), lu.U.tocsr(), lu.perm_r, lu.perm_c, self.scale)
 
