@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.component import Component, ComponentData
 
+from pyomo_robust.errors import names
 from pyomo_robust.modeling.annotations import Source
 from pyomo_robust.names import ByName, Name, Shelf
 from pyomo_robust.numerics.context import numerics
@@ -98,7 +99,7 @@ class RobustResults(Tabular, Mapping):
                 verification.complete(np.arange(len(verification.family.rows)))
 
     def verdict(self) -> str:
-        """What the results rest on, in a sentence or two."""
+        """What the results rest on, in a few sentences."""
         kinds = Counter(result.guarantee for result in self._results.values())
         if not kinds:
             return ""
@@ -110,6 +111,11 @@ class RobustResults(Tabular, Mapping):
             verification.guarantee == "auto" for verification in self._verifications
         ):
             verdict += " guarantee='proved' takes more time for the proof."
+        if held := [result for result in self._results.values() if _has_margin(result)]:
+            verdict += (
+                f" The proof needs a margin of up to {max(result.margin for result in held):.3g} "
+                f"on {names([result.component for result in held])}, so a better design may exist."
+            )
         return verdict
 
     def to_dataframe(self) -> "DataFrame":
@@ -138,7 +144,7 @@ class RobustResults(Tabular, Mapping):
         if rows is not None and len(results) > rows:
             footer = [f"and {len(results) - rows:,} more, further from their limits"]
             results = sorted(results, key=lambda result: -result.urgency)[:rows]
-        has_margins = any(_shown(result.margin, result) != " 0" for result in results)
+        has_margins = any(map(_has_margin, results))
         lines = [
             ["component", "value", "bound", *["margin"] * has_margins, "guarantee", "worst case"]
         ]
@@ -154,6 +160,10 @@ class RobustResults(Tabular, Mapping):
                 ]
             )
         return lines, footer
+
+
+def _has_margin(result: RobustResult) -> bool:
+    return bool(result.margin and result._tidy(result.margin))
 
 
 def _shown(number: float, result: RobustResult) -> str:

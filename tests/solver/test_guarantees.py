@@ -17,6 +17,7 @@ def test_a_short_rope_is_proved_at_its_exact_optimum():
     results = solve(m, guarantee="proved")
     assert proved(results)
     assert [found.margin for found in results.robust.values()] == [0, 0]
+    assert "margin" not in results.solver.message
     assert pyo.value(m.cost) == near(pyo.value(searched.cost), 1e-6)
     assert ro.validate(m).violation_rate == 0
 
@@ -59,7 +60,9 @@ def above_a_plain(factor):
     angle = sum(m.w[i] * (1 + m.w[(i + 1) % 4]) for i in range(4))
     plain = 1 + factor(m.x) * (pyo.sin(angle) ** 2 + pyo.cos(angle) ** 2 - 1)
     m.above = ro.RobustConstraint(expr=plain <= m.x, uncertainty=ro.Box(m.w, half_width=1))
-    found = solve(m, guarantee="proved").robust[m.above]
+    results = solve(m, guarantee="proved")
+    found = results.robust[m.above]
+    assert f"a margin of up to {found.margin:.3g} on 'above'" in results.solver.message
     assert found.guarantee == "proved" and found.bound <= 1e-6
     assert m.x.value == near(1 + found.margin)
     return found.margin
