@@ -13,8 +13,8 @@ import casadi
 import numpy as np
 
 from pyomo_robust.evaluation.external import raise_what_callbacks_met
-from pyomo_robust.evaluation.tape import FUNCTIONS, Program, Tape
-from pyomo_robust.evaluation.vectorised import UFUNCS, Vectorised
+from pyomo_robust.evaluation.tape import FUNCTIONS, UFUNCS, Program, Tape
+from pyomo_robust.evaluation.vectorised import Vectorised
 from pyomo_robust.evaluation.wide import WideHessian, wide_hessian
 
 _RULES = {

@@ -14,6 +14,7 @@ import numpy as np
 FUNCTIONS = frozenset(
     "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh".split()
 )
+UFUNCS = {name: getattr(np, "arc" + name[1:] if name[0] == "a" else name) for name in FUNCTIONS}
 WIDE = 24  # a sum with more terms than this is split where it can be, so that its terms share tapes
 
 

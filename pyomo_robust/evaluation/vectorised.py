@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import casadi
 import numpy as np
 
-from pyomo_robust.evaluation.tape import FUNCTIONS
+from pyomo_robust.evaluation.tape import UFUNCS
 
 CHUNK = 4096  # inputs at a time, so that the intermediate results stay in the cache
-UFUNCS = {name: getattr(np, name.replace("a", "arc", name[0] == "a")) for name in FUNCTIONS}
 
 Rule = Callable[..., np.ndarray]
 _BY_NAME: dict[str, Rule] = {

@@ -10,12 +10,12 @@ from pyomo_robust.arithmetic import intervals as iv
 from pyomo_robust.arithmetic.elementary import CLOSED_DOMAINS
 from pyomo_robust.arithmetic.jets import Arithmetic
 from pyomo_robust.evaluation.degree import operation_degree
-from pyomo_robust.evaluation.tape import FUNCTIONS, Group, Tape
+from pyomo_robust.evaluation.tape import UFUNCS, Group, Tape
 
 NONLINEAR = 3  # the degree of whatever is not a polynomial of degree 0, 1 or 2
 
 _FLOATS: dict[str, Callable[..., np.ndarray]] = {
-    **{name: getattr(np, "arc" + name[1:] if name[0] == "a" else name) for name in FUNCTIONS},
+    **UFUNCS,
     "add": lambda *terms: reduce(np.add, terms),
     "sub": np.subtract,
     "mul": np.multiply,

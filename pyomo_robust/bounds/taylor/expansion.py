@@ -93,7 +93,7 @@ class Expansion:
         del inputs
         result, B = np.empty((len(y), space.size)), -equations.h.nonlinear.middle
         result[:, :known] = y
-        for k in range(0, block.shape[1], WIDTH):  # which is quicker than to send them to workers
+        for k in range(0, block.shape[1], WIDTH):  # so that B times the block is never held whole
             columns = panels.solve(B @ block[:, k : k + WIDTH])
             result[:, known + k : known + k + WIDTH] = _finite(columns)
         return result

@@ -49,7 +49,7 @@ class Convexity:
         program = self.program
         needed = np.array([np.ones_like(program.is_equality), program.is_equality])
         if (program.is_equality & ~self.sides.all(axis=0)).any():
-            uses = program.incidence.T.tocsr()
+            uses = program.reads.csc()
             for column in np.flatnonzero(
                 (np.diff(uses.indptr) == 2) & ~program.is_integer
             ).tolist():

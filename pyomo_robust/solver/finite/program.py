@@ -56,11 +56,6 @@ class FiniteProgram:
         return self._matrix(np.ones(len(rows)), rows, slots)
 
     @cached_property
-    def incidence(self) -> sparse.csr_array:
-        """One where an output reads a variable."""
-        return self.reads.csr().sign()
-
-    @cached_property
     def scales(self) -> np.ndarray:
         """For each output, a factor that makes its terms no smaller than about 1."""
         points = (self.start(), generic(self.lower, self.upper))
